@@ -1,0 +1,1 @@
+"""Put the runtime and a bundle on a board."""

@@ -1,0 +1,37 @@
+"""The checks, one to a file. When several flag one frame, the earliest here gives the reason."""
+
+from firmware_py.checks.agreement import Agreement
+from firmware_py.checks.base import Check
+from firmware_py.checks.checksum import Checksum
+from firmware_py.checks.counter import Counter
+from firmware_py.checks.flood import Flood
+from firmware_py.checks.forest import Forest
+from firmware_py.checks.freeze import Freeze
+from firmware_py.checks.jump import Jump
+from firmware_py.checks.length import Length
+from firmware_py.checks.range import Range
+from firmware_py.checks.rate import Rate
+from firmware_py.checks.replay import Replay
+from firmware_py.checks.silence import Silence
+from firmware_py.checks.unknown_ids import UnknownIds
+
+__all__ = ["CHECKS", "Check"]
+
+CHECKS: dict[str, type[Check]] = {
+    check.name: check
+    for check in (
+        Forest,
+        Rate,
+        Silence,
+        Flood,
+        UnknownIds,
+        Length,
+        Counter,
+        Checksum,
+        Jump,
+        Range,
+        Freeze,
+        Replay,
+        Agreement,
+    )
+}

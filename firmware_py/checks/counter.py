@@ -1,0 +1,80 @@
+"""A rolling counter that does not count."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader
+from firmware_py.frames import Array
+from firmware_py.profile import Profile
+from firmware_py.traffic import Traffic
+
+BROKEN = Policy("high", repeats=6, within_us=100_000, circumstantial=True, repeats_in_storm=8)
+SKIPPED = Policy("medium", circumstantial=True, repeats_in_storm=None)
+
+
+def breaks(
+    value: Array, before: Array, step: Array | int, modulus: Array | int, most_lost: Array
+) -> Array:
+    """Where the counter moved by no number of steps that the time in between allows."""
+    moved = (value - before) % modulus
+    broken: Array = moved != step
+    for lost in range(1, 4):
+        broken &= (most_lost < lost) | (moved != (lost + 1) * step % modulus)
+    return broken & (most_lost < 4)
+
+
+def most_lost(gap_us: Array, period_us: Array | int, jitter_us: Array | int) -> Array:
+    """How many of an ID's frames a receiver could have missed in each gap."""
+    room: Array = (gap_us + 2 * jitter_us + period_us // 3) // period_us - 1
+    return room
+
+
+class Counter(Check):
+    name = "counter"
+    layout = np.dtype(
+        [
+            ("can_id", "<u4"),
+            *FIELD_COLUMNS,
+            ("modulus", "<u2"),
+            ("step", "u1"),
+            ("flawless", "u1"),  # it never skipped in training, so one skip counts
+        ]
+    )
+
+    def __init__(self, profile: Profile) -> None:
+        self._rules, filled = profile.by_slot(self.name)
+        self._reader = FieldReader(self._rules, filled)
+        self._modulus = np.maximum(self._rules["modulus"], 1).astype(np.int64)
+        self._step = self._rules["step"].astype(np.int64)
+        self._flawless = self._rules["flawless"] > 0
+        self._period_us = np.maximum(profile.ids["period_us"], 1).astype(np.int64)
+        self._jitter_us = profile.ids["jitter_us"].astype(np.int64)
+        self._values = np.full(filled.shape, -1)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, slot = traffic.known, traffic.known.slot
+        present = self._reader.present(known.frames.length, slot)
+        value = np.where(present, self._reader.read(traffic.views, slot), -1)
+        before = known.previous(value, self._values)
+        step, modulus = self._step[slot], self._modulus[slot]
+        broken = ((value - before) % modulus != step) & ((value | before) >= 0)
+        if not broken.any():
+            return
+        lost = most_lost(traffic.gap_us, self._period_us[slot], self._jitter_us[slot])
+        broken &= breaks(value, before, step, modulus, lost[:, None])
+        # Beside a payload at rest a checksum counts too, so all of an ID's counters must break.
+        broken &= (traffic.unbroken & traffic.settled & (broken == present).all(axis=1))[:, None]
+
+        def evidence(row: int, column: int) -> Evidence:
+            field, at = Field.of(self._rules[slot[row], column]), (row, column)
+            due = int((before[at] + step[at]) % modulus[at])
+            text = f"the counter in {field} went from {before[at]} to {value[at]}, expected {due}"
+            return Evidence(text, int(value[at]), due, field, payload(known, row))
+
+        yield from flag_frames(BROKEN, known, broken, evidence)
+        swapped = (before - value) % modulus == step  # receivers reorder frames now and then
+        yield from flag_frames(SKIPPED, known, broken & ~swapped & self._flawless[slot], evidence)

@@ -1,0 +1,76 @@
+"""A flood: far more frames than this bus carries, or one unknown ID faster than any ECU sends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_bus
+from firmware_py.frames import US, Array, format_id
+from firmware_py.pace import Pace
+from firmware_py.profile import Profile
+from firmware_py.streams import GUEST_SLOTS, NEVER, Streams
+from firmware_py.traffic import Traffic
+from firmware_py.transport import is_session
+
+SPAN_US = 250_000  # the bus's rate is taken over this long, which evens out batched timestamps
+BURST_FRAMES = 40
+BURST_RATE = 600  # frames/s of one ID; vehicles rarely go past 200, and ROAD's busiest reaches 400
+
+FLOOD = Policy("high")
+
+
+class Flood(Check):
+    name = "flood"
+    # The last row is about the whole bus: the most frames that SPAN_US may hold. The others name
+    # the trained IDs that keep no schedule, and that never came close to BURST_RATE.
+    layout = np.dtype([("can_id", "<u4"), ("most_frames", "<u4"), ("usual_rate", "<u4")])
+
+    def __init__(self, profile: Profile) -> None:
+        rules = profile.tables[self.name]
+        self._pace = Pace(int(rules["most_frames"][-1]))
+        self._usual_rate = int(rules["usual_rate"][-1])
+        self._armed = np.isin(profile.ids["can_id"], rules["can_id"])
+        self._known, self._guests = _Bursts(len(self._armed)), _Bursts(GUEST_SLOTS)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        if (guests := traffic.guests) is not None:
+            counted = traffic.timely[guests.position] & (traffic.guest_gap_us < US)
+            yield from self._guests.flag(guests, counted & ~is_session(guests.frames.can_id, False))
+        if (armed := self._armed[traffic.known.slot]).any():
+            yield from self._known.flag(
+                traffic.known, armed & traffic.timely[traffic.known.position]
+            )
+        yield from self._load(traffic, self._pace)
+
+    def _load(self, traffic: Traffic, pace: Pace) -> Iterator[Flags]:
+        position = (traffic.timely & ~is_session(traffic.frames.can_id, False)).nonzero()[0]
+        span_us = pace.spans(traffic.frames.t_us[position])
+
+        def evidence(row: int) -> Evidence:
+            rate, usual = round(US * pace.count / max(int(span_us[row]), 1)), self._usual_rate
+            return Evidence(f"the bus carries {rate} frames/s, expected {usual}", rate, usual)
+
+        return flag_bus(FLOOD, position, span_us < SPAN_US, evidence)
+
+
+class _Bursts:
+    """Finds single IDs that send BURST_FRAMES at more than BURST_RATE."""
+
+    def __init__(self, slots: int) -> None:
+        self._times_us = np.full((slots, BURST_FRAMES), NEVER)
+        self._run = np.zeros(slots, np.int64)
+
+    def flag(self, streams: Streams, counted: Array) -> Iterator[Flags]:
+        can_id, t_us = streams.frames.can_id, streams.frames.t_us
+        span_us = t_us - streams.window(t_us, self._times_us)[:, 0]
+        whole = streams.run(counted, self._run) >= BURST_FRAMES
+
+        def evidence(row: int) -> Evidence:
+            rate = round(US * BURST_FRAMES / max(int(span_us[row]), 1))
+            text = f"{format_id(int(can_id[row]))} at {rate} frames/s, expected under {BURST_RATE}"
+            return Evidence(text, rate, BURST_RATE)
+
+        fast = whole & (span_us < US * BURST_FRAMES / BURST_RATE)
+        return flag_bus(FLOOD, streams.position, fast, evidence)

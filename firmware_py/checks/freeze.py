@@ -1,0 +1,59 @@
+"""A restless signal, or a whole payload, that stands still."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader
+from firmware_py.profile import Profile
+from firmware_py.traffic import Traffic
+
+LIVELY_FRAMES = 16
+FROZEN = Policy("medium", within_us=30_000, circumstantial=True, lasting=True)
+
+
+class Freeze(Check):
+    name = "freeze"
+    layout = np.dtype(
+        [
+            ("can_id", "<u4"),
+            *FIELD_COLUMNS,
+            ("limit", "<u4"),  # frames in a row without a change
+            ("lively", "<u4"),  # it counts only after this many changes in LIVELY_FRAMES frames
+            ("rest", "<i8"),  # the value at which it may stand, besides all zeros and all ones
+        ]
+    )
+
+    def __init__(self, profile: Profile) -> None:
+        self._rules, filled = profile.by_slot(self.name)
+        self._reader = FieldReader(self._rules, filled)
+        self._limit = np.where(filled, self._rules["limit"].astype(np.int64), 1 << 62)
+        self._values, self._still = np.zeros((2, *filled.shape), np.int64)
+        self._moves = np.zeros((len(filled), LIVELY_FRAMES - 1, filled.shape[1]), np.uint8)
+        self._liveliness = np.zeros(filled.shape, np.uint8)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, slot = traffic.known, traffic.known.slot
+        value = self._reader.read(traffic.views, slot)
+        moved = value != known.previous(value, self._values)
+        counted = self._reader.present(known.frames.length, slot) & traffic.settled[:, None]
+        still = known.run(~moved & counted, self._still)
+        moves = known.window(moved & counted, self._moves).sum(axis=1, dtype=np.uint8)
+        liveliness = known.held(moves, still == 0, self._liveliness)
+        frozen = still >= self._limit[slot]
+        if not frozen.any():
+            return
+        rules = self._rules[slot]
+        frozen &= (liveliness >= rules["lively"]) & (value != rules["rest"])
+        frozen &= (value != 0) & (value != self._reader.modulus[slot] - 1)
+
+        def evidence(row: int, column: int) -> Evidence:
+            field, frames = Field.of(rules[row, column]), int(still[row, column])
+            most = int(rules["limit"][row, column]) - 1
+            text = f"{field} stood still for {frames} frames, expected at most {most}"
+            return Evidence(text, frames, most, field, payload(known, row))
+
+        yield from flag_frames(FROZEN, known, frozen, evidence)

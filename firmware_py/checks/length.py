@@ -1,0 +1,37 @@
+"""A frame of a length that its ID never had."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.frames import US
+from firmware_py.profile import Profile
+from firmware_py.traffic import Traffic
+
+WRONG_LENGTH = Policy("high", repeats=2, within_us=3 * US, repeats_in_storm=8)
+
+
+class Length(Check):
+    name = "length"
+    layout = np.dtype([("can_id", "<u4"), ("length", "<u4")])  # a row for each length seen
+
+    def __init__(self, profile: Profile) -> None:
+        rules, filled = profile.by_slot(self.name)
+        self._unseen = np.zeros((len(rules), 256), bool)
+        self._unseen[filled[:, 0]] = True
+        self._unseen[filled.nonzero()[0], rules["length"][filled]] = False
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known = traffic.known
+
+        def evidence(row: int) -> Evidence:
+            seen = (~self._unseen[known.slot[row]]).nonzero()[0].tolist()
+            length = int(known.frames.length[row])
+            text = f"length {length}, expected {' or '.join(map(str, seen))}"
+            return Evidence(text, length, seen[0], payload=payload(known, row))
+
+        unseen = self._unseen[known.slot, known.frames.length] & traffic.settled
+        return flag_frames(WRONG_LENGTH, known, unseen, evidence)

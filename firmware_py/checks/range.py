@@ -1,0 +1,57 @@
+"""A signal that is thrown out of its plausible range.
+
+No training set shows a signal's whole range, so drifting out of it counts for nothing.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader, distance
+from firmware_py.profile import Profile
+from firmware_py.traffic import Traffic
+
+OUT_OF_RANGE = Policy("medium", repeats=5, within_us=30_000, circumstantial=True, lasting=True)
+
+
+class Range(Check):
+    name = "range"
+    layout = np.dtype(
+        [("can_id", "<u4"), *FIELD_COLUMNS, ("low", "<u4"), ("high", "<u4"), ("step", "<u4")]
+    )
+
+    def __init__(self, profile: Profile) -> None:
+        self._rules, filled = profile.by_slot(self.name)
+        self._reader = FieldReader(self._rules, filled)
+        self._low, self._high, self._step = (
+            self._rules[column].astype(np.int64) for column in ("low", "high", "step")
+        )
+        self._values = np.full(filled.shape, -1)
+        self._thrown = np.zeros(filled.shape, bool)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, slot = traffic.known, traffic.known.slot
+        present = self._reader.present(known.frames.length, slot)
+        value = np.where(present, self._reader.read(traffic.views, slot), -1)
+        before = known.previous(value, self._values)
+        low, high = self._low[slot], self._high[slot]
+        outside = ((value < low) | (value > high)) & present & traffic.settled[:, None]
+        if not outside.any():
+            self._thrown[slot] = False
+            return
+        leapt = distance(value, before, self._reader.modulus[slot]) > self._step[slot]
+        leapt &= (before >= low) & (before <= high) & traffic.unbroken[:, None]
+        # A payload of all ones is how an ECU says that it has nothing to report.
+        outside &= ((known.frames.data == 0xFF).sum(axis=1) < known.frames.length)[:, None]
+        thrown = known.held(outside, leapt | ~outside, self._thrown)
+
+        def evidence(row: int, column: int) -> Evidence:
+            field, at = Field.of(self._rules[slot[row], column]), (row, column)
+            text = f"{field} leapt to {value[at]} and stayed, expected {low[at]} to {high[at]}"
+            bound = high[at] if value[at] > high[at] else low[at]
+            return Evidence(text, int(value[at]), int(bound), field, payload(known, row))
+
+        yield from flag_frames(OUT_OF_RANGE, known, thrown, evidence)

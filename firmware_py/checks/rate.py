@@ -1,0 +1,82 @@
+"""A scheduled ID that sends more frames than its schedule has room for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, ms
+from firmware_py.fields import distance
+from firmware_py.frames import CLASSIC_BYTES, US, Array
+from firmware_py.profile import Profile
+from firmware_py.traffic import Traffic
+
+LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
+DEPTH = int(LAGS[0])
+RECENT_GAPS = 6  # the period shown as evidence is their mean
+MAX_DITHER = 3  # one sender's noisy reading flips to and fro by this much
+
+TOO_FAST = Policy("high")
+# A slow ID is often sent early on a change. Only with a second sender do its bytes flip to and fro.
+TWO_SENDERS = Policy("high", repeats=6, within_us=100_000)
+EXTRA_FRAMES = Policy("medium", repeats=4, within_us=3 * US, repeats_in_storm=None)
+
+
+def surplus(times_us: Array, period_us: Array | int) -> Array:
+    """How many frames ahead of its schedule the last of each row of DEPTH + 1 times is.
+
+    The schedule is set by the earliest of 15 older frames. Frames are often late and never early,
+    so delays, the catching up after them and lost frames all leave the surplus at zero or below.
+    """
+    elapsed_us = times_us[:, -1:] - times_us[:, : len(LAGS)]
+    ahead: Array = (LAGS - elapsed_us / period_us).min(axis=1)
+    return ahead
+
+
+class Rate(Check):
+    name = "rate"
+    # Each limit is a surplus, in frames; infinity switches that rule off.
+    layout = np.dtype(
+        [("can_id", "<u4"), ("too_fast", "<f4"), ("two_senders", "<f4"), ("extra_frame", "<f4")]
+    )
+
+    def __init__(self, profile: Profile) -> None:
+        rules, armed = profile.one_by_slot(self.name)
+        self._too_fast = np.where(armed, rules["too_fast"], np.inf)
+        self._two_senders = np.where(armed, rules["two_senders"], np.inf)
+        self._payloads = np.zeros((len(armed), 2, CLASSIC_BYTES), np.uint8)
+        self._extra_frame = np.where(armed, rules["extra_frame"], np.inf)
+        self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
+        self._times_us = np.zeros((len(armed), DEPTH), np.int64)
+        self._whole, self._calm, self._calm_before = np.zeros((3, len(armed)), np.int64)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known = traffic.known
+        period_us = self._period_us[known.slot]
+        times_us = known.window(known.frames.t_us, self._times_us)
+        whole = known.run(traffic.unbroken, self._whole) >= DEPTH
+        ahead = surplus(times_us, period_us[:, None]) * (whole & traffic.settled)
+
+        def too_fast(row: int) -> Evidence:
+            seen = ms((times_us[row, -1] - times_us[row, -1 - RECENT_GAPS]) / RECENT_GAPS)
+            usual = ms(period_us[row])
+            return Evidence(f"period {seen} ms, expected {usual} ms", seen, usual)
+
+        def extra(row: int) -> Evidence:
+            count, usual = EXTRA_FRAMES.repeats, ms(period_us[row])
+            return Evidence(
+                f"{count} extra frames in a schedule of {usual} ms, expected none", count, 0
+            )
+
+        yield from flag_frames(TOO_FAST, known, ahead >= self._too_fast[known.slot], too_fast)
+        data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)
+        fast = ahead >= self._two_senders[known.slot]
+        if fast.any():
+            step = distance(data[:, 2].astype(int), data[:, 1], 256)
+            flips_back = ((data[:, 2] == data[:, 0]) & (step > MAX_DITHER)).any(axis=1)
+            yield from flag_frames(TWO_SENDERS, known, fast & flips_back, too_fast)
+        # One extra frame keeps the surplus up for many frames: flag only where it rises.
+        over = ahead >= self._extra_frame[known.slot]
+        calm = known.previous(known.run(~over, self._calm), self._calm_before)
+        yield from flag_frames(EXTRA_FRAMES, known, over & (calm >= len(LAGS)), extra)

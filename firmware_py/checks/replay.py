@@ -1,0 +1,112 @@
+"""A run of payloads that repeats, frame for frame, one that the ID sent a while ago.
+
+Sensor noise never repeats itself. A replayed recording does, with valid counters and checksums.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.frames import US, Array
+from firmware_py.profile import Profile
+from firmware_py.streams import Streams
+from firmware_py.traffic import Traffic
+
+PHRASE = 8  # payloads hashed together
+MEMORY_BITS = 19  # half a million phrases: minutes of traffic
+MAX_MISSES = 2 * PHRASE  # a lost frame spoils PHRASE phrases, and the memory drops a few
+NOISE_FRAMES = 22
+MIN_TURNS = 3
+MIN_VALUES = 4
+
+REPLAYED = Policy("high", circumstantial=True)
+
+# Odd multipliers, which mix a payload's words and then a phrase's payloads.
+_MIX = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, 2 * PHRASE + 1, dtype=np.uint64)
+
+
+def payload_hashes(data: Array) -> Array:
+    """(frames,) uint64. Zero padding makes no difference."""
+    words = np.ascontiguousarray(data).view("<u8")
+    mixed = (words ^ words >> 32) @ _MIX[: words.shape[1]]
+    hashes: Array = mixed ^ mixed >> 29
+    return hashes
+
+
+def is_noisy(words: Array) -> Array:
+    """From (frames, NOISE_FRAMES) words: some byte wanders, unlike a ramp or a blinking flag."""
+    values = np.ascontiguousarray(words).view(np.int8).reshape(*words.shape, 8)
+    signs = np.sign(values[:, 1:] - values[:, :-1])
+    moved = np.maximum.accumulate(np.arange(signs.shape[1])[:, None] * (signs != 0), axis=1)
+    heading = np.take_along_axis(signs, moved, axis=1)
+    turns = (heading[:, 1:] * heading[:, :-1] < 0).sum(axis=1).max(axis=1)
+    distinct = np.count_nonzero(np.diff(np.sort(words, axis=1)), axis=1) + 1
+    noisy: Array = (turns >= MIN_TURNS) & (distinct >= MIN_VALUES)
+    return noisy
+
+
+class Replay(Check):
+    name = "replay"
+    layout = np.dtype(
+        [
+            ("can_id", "<u4"),
+            ("cycle", "<u4"),  # counters and multiplexers repeat within this many frames
+            ("limit", "<u4"),  # phrases in a row that repeat, at one distance, ones further back
+            ("noise", "<i8"),  # the bits, in view 0, of signals that move both ways
+        ]
+    )
+
+    def __init__(self, profile: Profile) -> None:
+        rules, armed = profile.one_by_slot(self.name)
+        self._cycle = np.where(armed, rules["cycle"].astype(np.int64), 1 << 62)
+        self._limit, self._noise_bits = rules["limit"].copy(), rules["noise"].copy()
+        self._period_us = profile.ids["period_us"]
+        self._payloads = np.zeros((len(armed), PHRASE - 1), np.uint64)
+        self._noise = np.zeros((len(armed), NOISE_FRAMES - 1), np.int64)
+        self._memory = np.zeros(1 << MEMORY_BITS, np.uint64)  # part of a hash, and a frame number
+        self._count, self._lag, self._lag_before, self._misses, self._echoes = np.zeros(
+            (5, len(armed)), np.int64
+        )
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, slot = traffic.known, traffic.known.slot
+        lag = self._lags(known)
+        echo = (lag > self._cycle[slot]) & traffic.settled
+        lag_before = known.previous(known.held(lag, lag > 0, self._lag), self._lag_before)
+        misses = known.run(lag == 0, self._misses)
+        going = np.where(lag > 0, echo & (lag == lag_before), misses <= MAX_MISSES)
+        echoes = known.run(going, self._echoes)
+        noise = known.window(traffic.views[:, 0] & self._noise_bits[slot], self._noise)
+        replayed = echo & (echoes >= self._limit[slot])
+        if replayed.any():
+            replayed[replayed] = is_noisy(noise[replayed])
+
+        def evidence(row: int) -> Evidence:
+            frames = int(echoes[row]) + PHRASE
+            age_s = lag[row] * int(self._period_us[slot[row]]) / US
+            text = f"{frames} payloads in a row repeat those of {age_s:.1f} s before, expected none"
+            return Evidence(text, frames, 0, payload=payload(known, row))
+
+        return flag_frames(REPLAYED, known, replayed, evidence)
+
+    def _lags(self, known: Streams) -> Array:
+        """How many of its frames ago each ID last sent the same phrase; 0 if it is not remembered."""
+        windows = known.window(payload_hashes(known.frames.data), self._payloads)
+        phrase = (windows @ _MIX[PHRASE:] + known.frames.can_id) * _MIX[0]
+        number = known.run(np.ones(len(known), bool), self._count) & 0xFFFF_FFFF
+        entry = phrase << 12 & np.uint64(0xFFFF_FFFF_0000_0000) | number.astype(np.uint64)
+        cell = (phrase >> 64 - MEMORY_BITS).astype(np.int64)
+        order = (cell << 32 | known.position).argsort()  # by cell, then by arrival
+        cell, entry = cell[order], entry[order]
+        before = self._memory[cell]
+        again = (cell[1:] == cell[:-1]).nonzero()[0]
+        before[again + 1] = entry[again]
+        last = np.ones(len(cell), bool)
+        last[again] = False
+        self._memory[cell[last]] = entry[last]
+        lag = np.empty(len(known), np.int64)
+        lag[order] = np.where((entry ^ before) >> 32, 0, entry - before & 0xFFFF_FFFF)
+        return lag

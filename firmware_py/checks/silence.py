@@ -1,0 +1,83 @@
+"""A scheduled ID that falls silent while the rest of the vehicle keeps talking."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import Check, Evidence, Flags, Policy, ms
+from firmware_py.frames import US, Array
+from firmware_py.power import fast_ids
+from firmware_py.profile import Profile
+from firmware_py.streams import NEVER
+from firmware_py.traffic import Traffic
+
+MIN_SHARE_PRESENT = 0.7  # of the fast IDs; with fewer, the vehicle is not fully on
+TOGETHER_US = US // 2
+
+SILENT = Policy("high", circumstantial=True)
+STARVED = Policy("high", circumstantial=True, repeats_in_storm=None)
+
+
+class OwedIds:
+    """An ID owes frames once it has been heard, for as long as the vehicle stays fully on."""
+
+    def __init__(self, ids: Array) -> None:
+        self._fast = fast_ids(ids)
+        self._owed = np.zeros(len(ids), bool)
+
+    def silence_us(self, traffic: Traffic) -> Array:
+        """(calls, slots): how long each ID that owes frames has been silent; 0 for the others."""
+        owed = np.zeros(traffic.present.shape, bool)
+        for call, present in enumerate(traffic.present):
+            on = np.count_nonzero(present & self._fast) >= MIN_SHARE_PRESENT * self._fast.sum()
+            on &= traffic.awake[traffic.calls[call]]
+            owed[call] = self._owed = (self._owed | present) & on
+        silence_us: Array = traffic.unheard_us * owed
+        return silence_us
+
+
+class Silence(Check):
+    name = "silence"
+    layout = np.dtype([("can_id", "<u4"), ("limit_us", "<u4")])
+
+    def __init__(self, profile: Profile) -> None:
+        rules, armed = profile.one_by_slot(self.name)
+        self._ids, self._fast = profile.ids, fast_ids(profile.ids)
+        self._limit_us = np.where(armed, rules["limit_us"].astype(np.int64), -NEVER)
+        self._owed = OwedIds(profile.ids)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        if not len(traffic.calls):
+            return
+        silence_us = self._owed.silence_us(traffic)
+        overdue = silence_us > self._limit_us
+        for call in overdue.any(axis=1).nonzero()[0]:
+            heard = traffic.present[call] & self._fast
+            for group in self._groups(overdue[call].nonzero()[0], silence_us[call]):
+                yield self._blame(int(traffic.calls[call]), group, silence_us[call], heard)
+
+    def _groups(self, slots: Array, silence_us: Array) -> list[list[int]]:
+        """IDs that stopped together are one ECU's. The first to be missed leads its group."""
+        groups: list[list[int]] = []
+        for slot in sorted(slots.tolist(), key=lambda s: self._limit_us[s] - silence_us[s]):
+            reach_us = TOGETHER_US + int(self._ids["period_us"][slot])
+            near = (g for g in groups if abs(silence_us[g[0]] - silence_us[slot]) <= reach_us)
+            if group := next(near, None):
+                group.append(slot)
+            else:
+                groups.append([slot])
+        return groups
+
+    def _blame(self, position: int, group: list[int], silence_us: Array, heard: Array) -> Flags:
+        slot = group[0]
+
+        def evidence(_: int) -> Evidence:
+            gap, period = ms(silence_us[slot]), ms(self._ids["period_us"][slot])
+            others = f", with {len(group) - 1} more IDs" if len(group) > 1 else ""
+            return Evidence(f"silent for {gap} ms{others}, expected every {period} ms", gap, period)
+
+        # A flood starves IDs from the lowest priority up: it explains no silence above a live ID.
+        policy = SILENT if heard[slot:].any() else STARVED
+        return Flags(policy, np.array([position]), self._ids["can_id"][[slot]], evidence)

@@ -1,0 +1,137 @@
+"""What every command shares: one `error:` line, `--debug`, and diagnostics on standard error."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, NoReturn
+
+from firmware_py.errors import PirdError
+
+EXIT_ERROR = 2
+EXIT_INTERRUPTED = 130
+EXIT_BROKEN_PIPE = 141
+TRAIN_EXTRA = {
+    "sklearn",
+    "skl2onnx",
+    "onnx",
+    "scipy",
+    "joblib",
+    "threadpoolctl",
+    "tqdm",
+    "cantools",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Set `handler`, a function from the arguments to the exit status, as a default."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.add_argument(
+            "--debug",
+            action="store_true",
+            default=argparse.SUPPRESS,  # so that a subcommand does not undo its parent's flag
+            help="show the traceback of an error",
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(EXIT_ERROR, f"error: {printable(message)}; see `{self.prog} --help`\n")
+
+
+def with_commands(parser: Parser, *modules: ModuleType) -> Parser:
+    """Add a subcommand for each module, named after it and described by its docstring."""
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in modules:
+        about = (module.__doc__ or "").strip()
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=about.splitlines()[0], description=about)
+        module.configure(command)
+        command.set_defaults(handler=module.execute)
+    return parser
+
+
+def add_channel(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--channel", metavar="NAME", help="the bus, in a log that holds several")
+
+
+def integer(least: int, most: int) -> Callable[[str], int]:
+    """An argument type: a whole number within bounds."""
+
+    def parse(text: str) -> int:
+        try:
+            if least <= int(text) <= most:
+                return int(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+
+    return parse
+
+
+def positive(text: str) -> float:
+    """An argument type: a finite number above zero."""
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+
+
+def printable(text: str) -> str:
+    """Escape whatever could drive a terminal or break a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+class _Diagnostics(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + printable(record.getMessage())
+
+
+def show_diagnostics() -> None:
+    """Send the project's own log records, and no library's, to standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Diagnostics())
+    logging.getLogger().addHandler(logging.NullHandler())
+    for package in ("firmware_py", "training", "export", "deploy", "hil"):
+        logger = logging.getLogger(package)
+        logger.handlers = [handler]
+        logger.setLevel(logging.INFO)
+
+
+def main(parser: Parser, argv: Sequence[str] | None = None) -> int:
+    """Parse the command line, call its handler and return the exit status."""
+    args = parser.parse_args(argv)
+    show_diagnostics()
+    try:
+        status: int = args.handler(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return EXIT_BROKEN_PIPE
+    except (PirdError, OSError, ModuleNotFoundError) as error:
+        if getattr(args, "debug", False):
+            raise
+        print(f"error: {printable(_explain(error))}", file=sys.stderr)
+        return EXIT_ERROR
+    return status
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError) and (error.name or "").split(".")[0] in TRAIN_EXTRA:
+        return (
+            f"this command needs {error.name}, which comes with the [train] extra: "
+            "run `pip install '.[train]'` in the pird-gateway source folder"
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}; check the path and its permissions"
+    return str(error)

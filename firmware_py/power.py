@@ -1,0 +1,37 @@
+"""Recognizes key-on and key-off: a good part of the scheduled IDs start or stop together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firmware_py.frames import Array
+from firmware_py.traffic import Traffic
+
+FAST_PERIOD_US = 250_000  # slower IDs are missed too late to tell when something happened
+LOOK_BACK_CALLS = 20
+MIN_IDS = 3
+MIN_SHARE = 0.2  # fewer could be one ECU, silenced by an attacker
+
+
+def fast_ids(ids: Array) -> Array:
+    """Which of the trained IDs keep a schedule fast enough to show the vehicle's state."""
+    fast: Array = (ids["period_us"] > 0) & (ids["period_us"] <= FAST_PERIOD_US)
+    return fast
+
+
+class PowerWatch:
+    def __init__(self, ids: Array) -> None:
+        self._fast = fast_ids(ids)
+        self._needed = max(MIN_IDS, MIN_SHARE * self._fast.sum())
+        self._past = np.zeros((LOOK_BACK_CALLS, self._fast.sum()), bool)
+
+    def changes(self, traffic: Traffic) -> list[tuple[int, int, int]]:
+        """(position, IDs started, IDs stopped) at each roll call that finds a change under way."""
+        if not len(traffic.calls):
+            return []
+        calls = np.concatenate([self._past, traffic.present[:, self._fast]])
+        self._past = calls[-LOOK_BACK_CALLS:]
+        then, now = calls[:-LOOK_BACK_CALLS], calls[LOOK_BACK_CALLS:]
+        started, stopped = (now & ~then).sum(axis=1), (then & ~now).sum(axis=1)
+        changing = (started + stopped >= self._needed).nonzero()[0]
+        return [(int(traffic.calls[n]), int(started[n]), int(stopped[n])) for n in changing]

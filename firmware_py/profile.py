@@ -1,0 +1,61 @@
+"""What was learned about one vehicle, in memory: the engine's whole input besides the frames."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from firmware_py.frames import Array
+
+Scorer = Callable[[Array], Array]  # (windows, features) float32 -> (windows,), higher is odder
+
+IDS = np.dtype(
+    [
+        ("can_id", "<u4"),
+        ("frames", "<u4"),
+        ("period_us", "<u4"),  # 0 for an ID that keeps no schedule
+        ("jitter_us", "<u4"),  # how far a gap strays from the period, at the 99th percentile
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The anomaly model over residuals, and how its scores become flags."""
+
+    score: Scorer
+    features: tuple[str, ...]
+    threshold: float
+    k: int
+    paper: bool
+
+
+@dataclass(frozen=True)
+class Profile:
+    checks: tuple[str, ...]
+    tables: Mapping[str, Array]  # by name: `ids`, `moments`, one for each check, and DBC names
+    model: Model | None = None
+    origin: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def ids(self) -> Array:
+        """The trained IDs, sorted. An ID's row here is its slot."""
+        return self.tables["ids"]
+
+    def by_slot(self, table: str) -> tuple[Array, Array]:
+        """Spread a table into (slots, most rows of one ID), and say which places are filled."""
+        rows = self.tables[table]
+        slot = self.ids["can_id"].searchsorted(rows["can_id"])
+        column = np.arange(len(rows)) - slot.searchsorted(slot)
+        spread = np.zeros((len(self.ids), column.max(initial=0) + 1), rows.dtype)
+        filled = np.zeros(spread.shape, bool)
+        spread[slot, column], filled[slot, column] = rows, True
+        return spread, filled
+
+    def one_by_slot(self, table: str) -> tuple[Array, Array]:
+        """`by_slot` for a table with at most one row for each ID."""
+        spread, filled = self.by_slot(table)
+        return spread[:, 0], filled[:, 0]

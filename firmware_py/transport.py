@@ -1,0 +1,23 @@
+"""IDs that standards reserve for diagnostics and transport, where bursts are ordinary."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firmware_py.frames import EXTENDED, Array
+
+FIRST_DIAGNOSTIC_ID = 0x700  # makers put testers and ECU replies from here up; OBD has 0x7DF-0x7EF
+OBD_IDS = (0x7DF, 0x7EF)
+LOW_PRIORITY = 6
+# J1939 PDU formats: extended transport, ISO 15765, acknowledgement, request, transport, address claim.
+SESSION_FORMATS = (0xC7, 0xC8, 0xCD, 0xCE, 0xDA, 0xDB, 0xE8, 0xEA, 0xEB, 0xEC, 0xEE)
+_IS_SESSION_FORMAT = np.isin(np.arange(256), SESSION_FORMATS)
+
+
+def is_session(can_id: Array, trained: bool) -> Array:
+    """Among trained IDs only OBD's own count: some vehicles send ordinary messages above 0x700."""
+    low, high = OBD_IDS if trained else (FIRST_DIAGNOSTIC_ID, 0x7FF)
+    pdu_format = _IS_SESSION_FORMAT[can_id >> 16 & 0xFF]
+    j1939 = (can_id >= EXTENDED | LOW_PRIORITY << 26) & pdu_format
+    session: Array = j1939 | ((can_id >= low) & (can_id <= high))
+    return session

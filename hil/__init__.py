@@ -1,0 +1,1 @@
+"""The bench: replay, monitor, benchmark and demo."""
