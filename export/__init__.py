@@ -1,0 +1,1 @@
+"""Turn what was learned into a bundle."""

@@ -1,0 +1,103 @@
+"""What export tells the user: what was learned, what it protects, and when to record more."""
+
+from __future__ import annotations
+
+import textwrap
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from firmware_py.cli import printable
+from firmware_py.frames import Array, format_id
+from firmware_py.profile import Profile
+from training.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
+from training.learn import Learned
+from training.rates import poisson_upper_bound
+
+ENOUGH_SECONDS = 3600
+ENOUGH_CAPTURES = 3
+IDS_LISTED = 12
+REMARKS_LISTED = 12
+WIDTH = 100
+
+
+def summarize(learned: Learned, folder: Path, onnx_error: float) -> str:
+    lines = [
+        *_overview(learned, folder, onnx_error),
+        "",
+        *_protection(learned),
+        *_dbc(learned),
+        "",
+        *_advice(learned.profile),
+    ]
+    return "\n".join(
+        textwrap.fill(printable(line), WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+        for line in lines
+    )
+
+
+def _seconds(profile: Profile) -> float:
+    return float(sum(capture["seconds"] for capture in profile.origin["captures"]))
+
+
+def _overview(learned: Learned, folder: Path, onnx_error: float) -> Iterator[str]:
+    profile, captures = learned.profile, learned.profile.origin["captures"]
+    kind = "SIMULATED" if profile.origin["simulated"] else "benign"
+    yield f"Wrote {folder}"
+    yield (
+        f"Learned {len(profile.ids)} IDs ({(profile.ids['period_us'] > 0).sum()} on a schedule) from "
+        f"{sum(capture['frames'] for capture in captures):,} frames: {_seconds(profile):,.0f} s of "
+        f"{kind} traffic in {len(captures)} capture(s)."
+    )
+    if model := profile.model:
+        yield (
+            f"Model: {learned.detector.name} on {len(model.features)} features, threshold "
+            f"{model.threshold:.3f}, k = {model.k}; ONNX is within {onnx_error:.0e} of scikit-learn."
+        )
+
+
+def _protection(learned: Learned) -> Iterator[str]:
+    profile = learned.profile
+    frames, dropped = profile.ids["frames"], Counter(misfire.check for misfire in learned.misfires)
+    yield f"{'check':12}{'IDs':>5}{'traffic':>9}  dropped on held-out data"
+    for name, armed in coverage(profile).items():
+        share = frames[armed].sum() / frames.sum()
+        yield f"{name:12}{armed.sum():5}{share:9.0%}  {dropped[name] or '-'}"
+    for name in BUS_CHECKS:
+        if name in profile.checks:
+            yield f"{name:12}{'bus':>5}{1:9.0%}  -"
+    if profile.model and not profile.model.paper:
+        for what, checks in (("timing", TIMING_CHECKS), ("payload", PAYLOAD_CHECKS)):
+            if len(bare := profile.ids["can_id"][~covered(profile, checks)]):
+                yield f"No {what} check on {len(bare)} IDs: {_listed(bare)}"
+
+
+def _listed(ids: Array) -> str:
+    more = f" and {len(ids) - IDS_LISTED} more" if len(ids) > IDS_LISTED else ""
+    return " ".join(map(format_id, ids[:IDS_LISTED].tolist())) + more
+
+
+def _dbc(learned: Learned) -> Iterator[str]:
+    profile, remarks = learned.profile, learned.remarks
+    if "messages" in profile.tables:
+        yield ""
+        yield f"{profile.origin['dbc']} names {len(profile.tables['messages'])} of the IDs."
+        if remarks:
+            yield f"It disagrees with the traffic, which is trusted, in {len(remarks)} place(s):"
+            yield from (f"  {remark}" for remark in remarks[:REMARKS_LISTED])
+
+
+def _advice(profile: Profile) -> Iterator[str]:
+    seconds, captures = _seconds(profile), len(profile.origin["captures"])
+    if profile.origin["simulated"]:
+        yield "This bundle fits no real vehicle. Record yours, and pass the logs with --benign."
+    elif profile.model and profile.model.paper:
+        yield "--paper is for study: on other drives it raises thousands of false alerts an hour."
+    else:
+        bound = poisson_upper_bound(0) * 3600 / max(seconds, 1e-3)
+        yield f"This much quiet traffic can only show fewer than {bound:.3g} false alerts an hour."
+        if seconds < ENOUGH_SECONDS or captures < ENOUGH_CAPTURES:
+            yield (
+                f"Record more: an hour or more in {ENOUGH_CAPTURES} or more drives, each from "
+                "before key-on until the bus sleeps, with reversing, parking and every assistant."
+            )

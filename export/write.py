@@ -1,0 +1,64 @@
+"""Writes a bundle whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+
+from export.converters import to_onnx
+from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_bundle
+from firmware_py.errors import PirdError
+from firmware_py.signature import SIGNATURE, sign
+from training.learn import Learned
+
+PROBE_WINDOWS = 8
+OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}
+
+
+def check_destination(folder: Path) -> None:
+    """Only an empty folder, or one that holds a bundle and nothing else, may be replaced."""
+    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+        return
+    if not is_bundle(folder):
+        raise PirdError(f"{folder} exists and is not a bundle; choose another --out")
+    if strangers := sorted(path.name for path in folder.iterdir() if path.name not in OWN_FILES):
+        raise PirdError(
+            f"{folder} holds {strangers[0]}, which is no part of a bundle and would be lost; "
+            "move it, or choose another --out"
+        )
+
+
+def write_bundle(learned: Learned, folder: Path, signing_key: Path | None = None) -> float:
+    """Return how far onnxruntime's scores are from scikit-learn's, at most."""
+    onnx, error = to_onnx(learned.detector)
+    windows = learned.detector.windows
+    probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]
+    _replace(folder.resolve(), bundle_files(learned.profile, onnx, probe), signing_key)
+    return error
+
+
+def _replace(folder: Path, files: Mapping[str, bytes], signing_key: Path | None) -> None:
+    check_destination(folder)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(prefix=f".{folder.name}-", dir=folder.parent))
+    new, old = scratch / "new", scratch / "old"
+    try:
+        new.mkdir()
+        for name, content in files.items():
+            with (new / name).open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        load_bundle(new)
+        if signing_key:
+            sign(new, signing_key)
+        if folder.exists():
+            folder.rename(old)
+        new.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        shutil.rmtree(scratch)

@@ -1,0 +1,1 @@
+"""Learn a vehicle from benign traffic, evaluate the result, and reproduce the paper."""

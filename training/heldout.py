@@ -1,0 +1,53 @@
+"""Keeps only the rules that stay quiet on traffic that they were not learned from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from firmware_py.checks.base import BUS
+from firmware_py.engine import Engine
+from firmware_py.fields import Field
+from firmware_py.frames import Array
+from firmware_py.incidents import Suspicion
+from firmware_py.profile import Profile
+from training.corpus import Corpus
+
+MIN_OVERLAP = 0.4  # less data may put a field's edges elsewhere
+
+
+class Misfire(NamedTuple):
+    """A rule that would have raised an alert on benign traffic."""
+
+    check: str
+    can_id: int
+    field: Field | None
+
+
+def find_misfires(profile: Profile, held_out: Corpus) -> set[Misfire]:
+    misfires = set()
+
+    def note(suspicion: Suspicion) -> None:
+        if suspicion.can_id != BUS:
+            misfires.add(Misfire(suspicion.check, suspicion.can_id, suspicion.evidence.field))
+
+    for span in held_out.spans:
+        engine = Engine(profile)
+        engine.incidents.on_conviction = note
+        for batch in span.batches():
+            engine.feed(batch)
+    return misfires
+
+
+def disarm(tables: Mapping[str, Array], misfires: Iterable[Misfire]) -> dict[str, Array]:
+    """Drop each misfiring check's rules on the same ID, or just those on the same bits."""
+    kept = dict(tables)
+    for check, can_id, field in misfires:
+        table = kept[check]
+        guilty = table["can_id"] == can_id
+        if field is not None:
+            for row in guilty.nonzero()[0]:
+                ours, theirs = set(field.bits), set(Field.of(table[row]).bits)
+                guilty[row] = len(ours & theirs) >= MIN_OVERLAP * len(ours | theirs)
+        kept[check] = table[~guilty]
+    return kept

@@ -1,0 +1,59 @@
+"""How each check's table is learned: one module for each module in `firmware_py.checks`.
+
+A learner returns table rows. Most see one ID at a time; the others see the traffic as a whole.
+The forest has a model as well as a table, and is in `training.forest`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from firmware_py.checks import CHECKS
+from firmware_py.frames import Array
+from training.corpus import Corpus
+from training.learners import (
+    agreement,
+    checksum,
+    counter,
+    flood,
+    freeze,
+    jump,
+    length,
+    rate,
+    replay,
+    silence,
+    unknown_ids,
+)
+from training.learners import range as plausible_range
+from training.stream import Stream
+
+Rows = Iterable[tuple[object, ...]]
+
+PER_ID: dict[str, Callable[[Stream], Rows]] = {
+    "rate": rate.learn,
+    "length": length.learn,
+    "counter": counter.learn,
+    "checksum": checksum.learn,
+    "jump": jump.learn,
+    "range": plausible_range.learn,
+    "freeze": freeze.learn,
+    "replay": replay.learn,
+}
+WHOLE_BUS: dict[str, Callable[[Corpus], Rows]] = {
+    "silence": silence.learn,
+    "flood": flood.learn,
+    "unknown_ids": unknown_ids.learn,
+    "agreement": agreement.learn,
+}
+
+
+def learn_tables(corpus: Corpus, checks: Sequence[str]) -> dict[str, Array]:
+    rows = {name: list(WHOLE_BUS[name](corpus)) for name in checks if name in WHOLE_BUS}
+    per_id = [name for name in checks if name in PER_ID]
+    rows |= {name: [] for name in per_id}
+    for stream in corpus.streams() if per_id else ():
+        for name in per_id:
+            rows[name] += PER_ID[name](stream)
+    return {name: np.array(found, CHECKS[name].layout) for name, found in rows.items()}

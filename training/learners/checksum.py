@@ -1,0 +1,116 @@
+"""A byte or nibble that is an exact linear function of the payload's other bits."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.checksum import BITS, Checksum, Formulas
+from firmware_py.fields import WORD_BITS, Field
+from firmware_py.frames import Array
+from training.gf2 import Basis, as_integer
+from training.stream import Stream
+
+SAMPLE_PAYLOADS = 2000
+MIN_SPARE_BITS = 96  # of checksum, confirmed beyond those that solving for the weights uses up
+MIN_FLIP_SHARE = 0.15  # every bit of a checksum flips often when the payload changes
+MIN_SOURCE_BYTES = 2  # a function of one other byte is a copy, which may hold by chance
+MIN_SOURCE_BITS = 12
+BLOCK = 1 << 16
+
+
+def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+    data = stream.data[stream.usable, : stream.length]
+    if not stream.period_us or not data.size:
+        return
+    sample = _distinct(data)
+    bits = np.unpackbits(sample, axis=1, bitorder="little").astype(np.int64)  # (payloads, bits)
+    bits = np.column_stack([bits, np.ones(len(bits), np.int64)])  # the last carries the constant
+    columns = [as_integer(column) for column in bits.T]
+    for field in _candidates(stream, columns):
+        for additive in (False, True):
+            solution = _solve(bits, columns, field, additive)
+            if solution is not None:
+                row = stream.rule(field, additive, *solution)
+                if _always_holds(row, data, field.read(stream.views)[stream.usable]):
+                    yield row
+                    return
+
+
+def _distinct(data: Array) -> Array:
+    thinned = np.ascontiguousarray(data[:: len(data) // (20 * SAMPLE_PAYLOADS) + 1])
+    unique = np.unique(thinned.view(f"V{data.shape[1]}")).view(np.uint8).reshape(-1, data.shape[1])
+    return unique[:: len(unique) // SAMPLE_PAYLOADS + 1]
+
+
+def _basis(columns: list[int], without: list[int]) -> Basis:
+    basis = Basis()
+    for number in (len(columns) - 1, *range(len(columns) - 1)):
+        if number not in without:
+            basis.add(number, columns[number])
+    return basis
+
+
+def _candidates(stream: Stream, columns: list[int]) -> list[Field]:
+    """Busy bytes, then nibbles, whose lowest bit depends on others, as every checksum's does."""
+    steps = stream.steps[:: len(stream.steps) // SAMPLE_PAYLOADS + 1]
+    changes = (stream.data[steps] ^ stream.data[steps - 1])[:, : stream.length]
+    flips = np.unpackbits(changes, axis=1, bitorder="little").sum(axis=0, dtype=int)
+    busy = flips > MIN_FLIP_SHARE * changes.any(axis=1).sum()
+    related = 0
+    for relation in _basis(columns, []).relations:
+        related |= relation
+    starts = [
+        (-width, -flips[bit : bit + width].min(), bit)
+        for width in (8, 4)
+        for bit in range(0, len(busy), width)
+        if busy[bit : bit + width].all() and related >> bit & 1
+    ]
+    return [Field(2 * (bit // WORD_BITS), bit % WORD_BITS, -w) for w, _, bit in sorted(starts)]
+
+
+def _solve(
+    bits: Array, columns: list[int], field: Field, additive: bool
+) -> tuple[int, int, Array, Array] | None:
+    """(constant, guard value, weights, guard). A sum is solved one bit at a time, from the lowest."""
+    basis = _basis(columns, field.bits)
+    if (len(bits) - basis.rank) * field.width < MIN_SPARE_BITS:
+        return None
+    target = bits[:, field.bits] @ (1 << np.arange(field.width))
+    weights = np.zeros(len(columns), np.int64)
+    for place in range(field.width):
+        left = target - bits @ weights if additive else target
+        combination = basis.express(as_integer(left >> place & 1))
+        if combination is None:
+            return None
+        weights += _members(combination, len(columns)) << place
+    if len(set(weights[:-1].nonzero()[0] // 8)) < MIN_SOURCE_BYTES:
+        return None
+    if np.count_nonzero(weights) < MIN_SOURCE_BITS:
+        return None
+    guard = np.zeros(len(columns), np.int64)
+    for number, relation in enumerate(basis.relations):
+        guard ^= _members(relation, len(columns)) * (zlib.crc32(b"%d" % number) % 0xFFFF + 1)
+    padding = (0, BITS - len(columns) + 1)
+    return (
+        int(weights[-1]),
+        int(guard[-1]),
+        np.pad(weights[:-1], padding),
+        np.pad(guard[:-1], padding),
+    )
+
+
+def _members(combination: int, count: int) -> Array:
+    return np.array([combination >> number & 1 for number in range(count)])
+
+
+def _always_holds(row: tuple[object, ...], data: Array, found: Array) -> bool:
+    formulas = Formulas(np.array([row], Checksum.layout))
+    for start in range(0, len(data), BLOCK):
+        block = data[start : start + BLOCK]
+        due, applies = formulas.evaluate(block, np.zeros(len(block), np.intp))
+        if (applies & (due != found[start : start + BLOCK])).any():
+            return False
+    return True

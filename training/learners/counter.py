@@ -1,0 +1,61 @@
+"""Fields that advance by the same step with every frame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.counter import breaks, most_lost
+from firmware_py.fields import WORD_BITS, Field
+from firmware_py.frames import Array
+from training.stream import Stream
+
+MIN_STEPS = 60
+SAMPLE_STEPS = 200
+MIN_SHARE_IN_SAMPLE = 0.9
+MAX_SHARE_BROKEN = 0.002
+FLAWLESS_STEPS = 500
+WIDTHS = range(8, 1, -1)
+MAX_COUNTERS = 3
+
+
+def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+    steps = stream.steps
+    if not stream.period_us or len(steps) < MIN_STEPS:
+        return
+    lost = most_lost(stream.gap_us[steps], stream.period_us, stream.jitter_us)
+    taken: set[int] = set()
+    rules = []
+    for field in _candidates(stream, steps[:: len(steps) // SAMPLE_STEPS + 1]):
+        if taken & set(field.bits):
+            continue
+        values = field.read(stream.views)
+        value, before = values[steps], values[steps - 1]
+        modulus = int(value.max()) + 1
+        step = int(np.bincount((value - before) % modulus).argmax())
+        counts_through = modulus > 1 << field.width - 1 and np.bincount(value).all()
+        broken = breaks(value, before, step, modulus, lost)
+        if step and counts_through and broken.mean() <= MAX_SHARE_BROKEN:
+            taken |= set(field.bits)
+            flawless = not broken.any() and len(steps) >= FLAWLESS_STEPS
+            rules.append(stream.rule(field, modulus, step, flawless))
+    yield from rules[:MAX_COUNTERS]
+
+
+def _candidates(stream: Stream, sample: Array) -> Iterator[Field]:
+    """Fields within one byte that mostly advance by one step, widest first."""
+    after, before = stream.data[sample], stream.data[sample - 1]
+    flip_share = np.unpackbits(after ^ before, axis=1, bitorder="little").mean(axis=0)
+    lowest_bits = (flip_share > 0.6).nonzero()[0].tolist()
+    for width in WIDTHS:
+        for bit in lowest_bits:
+            byte, shift = divmod(bit, 8)
+            if shift + width <= 8:
+                mask = (1 << width) - 1
+                step = (after[:, byte] >> shift) - (before[:, byte] >> shift) & mask
+                # A counter that wraps early, at 14 say, takes one odd step each time round.
+                if np.bincount(step).max() >= MIN_SHARE_IN_SAMPLE * len(sample) * (
+                    1 - 2 / (mask + 2)
+                ):
+                    yield Field(2 * (bit // WORD_BITS), bit % WORD_BITS, width)

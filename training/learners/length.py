@@ -1,0 +1,18 @@
+"""The lengths that an ID comes in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from training.stream import Stream
+
+MIN_FRAMES = 20
+MAX_LENGTHS = 2  # with more, the length depends on the content, and others are to be expected
+
+
+def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+    lengths = np.bincount(stream.lengths).nonzero()[0]
+    if stream.period_us and len(stream.lengths) >= MIN_FRAMES and len(lengths) <= MAX_LENGTHS:
+        yield from ((stream.can_id, length) for length in lengths)

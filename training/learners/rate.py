@@ -1,0 +1,39 @@
+"""How far ahead of its schedule an ID ever gets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from firmware_py.checks.rate import DEPTH, surplus
+from training.stream import Stream, run_lengths
+
+MIN_WINDOWS = 10
+MIN_SURPLUS = 3.5  # frames; an event or two between scheduled frames stay below it
+MARGIN = 1.5  # frames above the most seen
+SUSTAINED_SURPLUS = 6.5  # twice the rate, for 15 frames
+SLOW_PERIOD_US = 150_000
+FAST_PERIOD_US = 70_000  # slower IDs are often sent early on a change, seen in training or not
+STRICT_SURPLUS = 0.45  # an ID that stays under this shows a single extra frame
+STRICT_WINDOWS = 300
+EXTRA_SURPLUS = 0.7
+BLOCK = 1 << 16
+
+
+def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+    rows = ((run_lengths(stream.unbroken) >= DEPTH) & stream.settled).nonzero()[0]
+    if not stream.period_us or len(rows) < MIN_WINDOWS:
+        return
+    windows = sliding_window_view(stream.t_us, DEPTH + 1)
+    blocks = np.split(rows - DEPTH, range(BLOCK, len(rows), BLOCK))
+    most = max(float(surplus(windows[block], stream.period_us).max()) for block in blocks)
+    limit = max(MIN_SURPLUS, most + MARGIN)
+    strict = most < STRICT_SURPLUS and len(rows) >= STRICT_WINDOWS
+    if stream.period_us <= FAST_PERIOD_US:
+        yield stream.can_id, limit, math.inf, EXTRA_SURPLUS if strict else math.inf
+    else:
+        sustained = strict and stream.period_us <= SLOW_PERIOD_US
+        yield stream.can_id, SUSTAINED_SURPLUS if sustained else math.inf, limit, math.inf

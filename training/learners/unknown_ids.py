@@ -1,0 +1,34 @@
+"""How many new IDs can turn up at once without an attack."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.unknown_ids import BURST_US
+from firmware_py.moments import GLOBAL_ID
+from firmware_py.transport import is_session
+from training.corpus import Corpus
+
+MIN_BURST = 14
+BURST_FACTOR = 2
+
+
+def learn(corpus: Corpus) -> Iterator[tuple[object, ...]]:
+    """IDs found in only one span show what a drive can hold that the others did not."""
+    first_us = np.full((len(corpus.spans), len(corpus.ids)), -1)
+    late = np.zeros(first_us.shape, bool)
+    for number, span in enumerate(corpus.spans):
+        for traffic in span.traffic(corpus.ids):
+            slots, rows = np.unique(traffic.known.slot, return_index=True)
+            new = first_us[number, slots] < 0
+            first_us[number, slots[new]] = traffic.known.frames.t_us[rows[new]]
+            late[number, slots[new]] = traffic.awake[traffic.known.position[rows[new]]]
+    rare = ((first_us >= 0).sum(axis=0) == 1) & ~is_session(corpus.ids["can_id"], False)
+    most = 0
+    for times_us, counted in zip(first_us, late & rare, strict=True):
+        t_us = np.sort(times_us[counted])
+        counts = np.arange(1, len(t_us) + 1) - t_us.searchsorted(t_us - BURST_US)
+        most = max(most, int(counts.max(initial=0)))
+    yield GLOBAL_ID, max(MIN_BURST, BURST_FACTOR * most)

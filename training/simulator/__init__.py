@@ -1,0 +1,6 @@
+"""A seeded, simulated vehicle: for the demo, the benchmark and the tests. No real one is like it."""
+
+from training.simulator.attacks import ATTACKS, attack, attacked_drive
+from training.simulator.vehicle import drive, training_drives
+
+__all__ = ["ATTACKS", "attack", "attacked_drive", "drive", "training_drives"]
