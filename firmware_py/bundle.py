@@ -79,14 +79,15 @@ def load_bundle(folder: Path, verify: Callable[[Path, bytes], None] | None = Non
         raise BundleError(
             f"{folder} is not a bundle: it has no {MANIFEST}; make one with `python -m export`"
         )
-    content = _read(folder / MANIFEST)
+    fixed = folder.resolve()  # a link may be switched to another bundle meanwhile
+    content = _read(fixed / MANIFEST)
     if verify:
-        verify(folder, content)
+        verify(fixed, content)
     try:
         manifest = _parse(content)
         version = manifest.get("format_version")
         if not (isinstance(version, int) and version > FORMAT_VERSION):
-            return _load(folder, manifest)
+            return _load(fixed, manifest)
     except BundleError as error:
         raise BundleError(f"{folder}: {error}; {REMEDY}") from error
     raise BundleError(

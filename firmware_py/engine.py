@@ -51,7 +51,7 @@ class Engine:
         self._timeline, self._router, self._power = Timeline(), Router(ids), PowerWatch(ids)
         self._now_us = self._frame_us = self._woke_us = self._changed_us = NEVER
         self._offset_us = 0
-        self._asleep = self._muted = False
+        self.asleep = self._muted = False
 
     @property
     def now_us(self) -> int:
@@ -70,7 +70,7 @@ class Engine:
             for stretch in self._timeline.stretches(batch):
                 if stretch.leap_us or self._frame_us == NEVER:
                     events += self._resume(stretch)
-                self._examine(self._router(stretch.frames))
+                self._examine(self._router(stretch.frames, stretch.behind))
                 events += self._take()
         return events
 
@@ -82,8 +82,8 @@ class Engine:
         if now_us - self._frame_us > SETTLE_US // 4:
             self.incidents.upheaval(now_us)
         self.incidents.advance(now_us, lambda _: now_us)
-        if now_us - self._frame_us >= SLEEP_US and not self._asleep:
-            self._asleep = True
+        if now_us - self._frame_us >= SLEEP_US and not self.asleep:
+            self.asleep = True
             self._notify(now_us, "bus_asleep", f"no frame for {SLEEP_US / US:g} s")
         return self._take()
 
@@ -111,7 +111,7 @@ class Engine:
         """Begin afresh at the first frame, after a sleep, or after a step of the clock."""
         events = self.finish() if stretch.leap_us < 0 else []
         self._offset_us = stretch.offset_us
-        self._woke_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
+        self._now_us = self._woke_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
         self._router.restart(t_us)
         self.incidents.upheaval(t_us)
         self.incidents.advance(t_us, lambda _: t_us)
@@ -120,7 +120,7 @@ class Engine:
             self._notify(t_us, "clock_step", f"the clock stepped back {-leap_s:.3f} s")
         elif leap_s:
             self._notify(t_us, "bus_awake", f"frames again after {leap_s:.1f} s without any")
-        self._asleep = False
+        self.asleep = False
         return events
 
     def _examine(self, traffic: Traffic) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class FrameBatch:
         """Cut into the non-empty batches that a reader polling every `span_us` would get."""
         cuts = np.flatnonzero(np.diff(self.t_us // span_us)) + 1
         edges = [0, *cuts.tolist(), len(self)] if len(self) else []
-        return (self[start:end] for start, end in zip(edges, edges[1:], strict=False))
+        return (self[start:end] for start, end in pairwise(edges))
 
     @classmethod
     def from_rows(cls, rows: Iterable[tuple[int, int, bytes]]) -> FrameBatch:
@@ -79,18 +80,9 @@ class FrameBatch:
     def from_messages(cls, messages: Sequence[can.Message]) -> FrameBatch:
         """Build a batch from python-can's messages."""
         batch = cls.from_rows(
-            (round(m.timestamp * US), _message_id(m), bytes(m.data[: min(m.dlc, FD_BYTES)]))
-            for m in messages
+            (round(m.timestamp * US), message_id(m), bytes(m.data[:FD_BYTES])) for m in messages
         )
-        batch.flags[:] |= np.array(
-            [
-                FD | BIT_RATE_SWITCH * m.bitrate_switch | ERROR_PASSIVE * m.error_state_indicator
-                if m.is_fd
-                else 0
-                for m in messages
-            ],
-            np.uint8,
-        )
+        batch.flags[:] |= np.array([message_flags(m) for m in messages], np.uint8)
         return batch
 
     @classmethod
@@ -129,7 +121,14 @@ def format_id(can_id: int) -> str:
     return f"0x{can_id & ID_MASK:0{8 if can_id & EXTENDED else 3}X}"
 
 
-def _message_id(message: can.Message) -> int:
+def message_flags(message: can.Message) -> int:
+    extras = (
+        BIT_RATE_SWITCH * message.bitrate_switch | ERROR_PASSIVE * message.error_state_indicator
+    )
+    return FD | extras if message.is_fd else 0
+
+
+def message_id(message: can.Message) -> int:
     number = message.arbitration_id & ID_MASK
     if message.is_error_frame:
         return number | ERROR

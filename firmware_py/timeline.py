@@ -7,10 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_py.frames import US, FrameBatch
+from firmware_py.frames import US, Array, FrameBatch
 
+JITTER_US = 2000  # of software timestamps
 REORDER_US = 100_000  # drivers deliver frames out of order by less than this; more is a clock step
 SLEEP_US = 2 * US  # no vehicle's bus is this quiet while it is awake
+
+MAX_PAUSE_US = 86_400 * US  # longer ones are shortened, so that no wild clock can overflow ours
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Stretch:
     """Frames without a break between them. Their own clock is `t_us - offset_us`."""
 
     frames: FrameBatch
+    behind: Array  # (frames,) its timestamp lay before an earlier frame's, and was moved up
     offset_us: int
     leap_us: int  # how far their own clock moved across the break before them; 0 without a break
 
@@ -35,8 +39,8 @@ class Timeline:
             leap = first - latest
             if -REORDER_US <= leap < SLEEP_US:
                 leap = 0
-            elif leap < 0:
-                self.offset_us += SLEEP_US - leap
+            elif not 0 < leap <= MAX_PAUSE_US:
+                self.offset_us += (SLEEP_US if leap < 0 else MAX_PAUSE_US) - leap
                 latest = first
             reached = np.maximum(np.maximum.accumulate(frames.t_us), latest)
             steps = frames.t_us[1:] - reached[:-1]
@@ -44,5 +48,6 @@ class Timeline:
             end = int(breaks[0]) + 1 if len(breaks) else len(frames)
             self._latest_us = int(reached[end - 1])
             part = replace(frames[:end], t_us=reached[:end] + self.offset_us)
+            behind = reached[:end] - frames.t_us[:end] > JITTER_US
             frames = frames[end:]
-            yield Stretch(part, self.offset_us, leap)
+            yield Stretch(part, behind, self.offset_us, leap)

@@ -74,11 +74,12 @@ class Router:
         """The receiver lost frames just before the next one."""
         self._lost = True
 
-    def __call__(self, frames: FrameBatch) -> Traffic:
+    def __call__(self, frames: FrameBatch, behind: Array | bool = False) -> Traffic:
+        """`behind` marks the frames whose timestamps were out of order."""
         slot, trained = find_slots(self._ids, frames.can_id)
         position = trained.nonzero()[0]
         known = Streams(frames, slot[position], position)
-        calls, listened_us, lost_us, timely = self._keep_time(frames.t_us)
+        calls, listened_us, lost_us, timely = self._keep_time(frames.t_us, behind)
 
         t_us, heard_us = known.frames.t_us, listened_us[known.position]
         before_us = known.previous(t_us, self._last_us)
@@ -103,14 +104,14 @@ class Router:
             present,
         )
 
-    def _keep_time(self, t_us: Array) -> tuple[Array, Array, Array, Array]:
+    def _keep_time(self, t_us: Array, behind: Array | bool) -> tuple[Array, Array, Array, Array]:
         """The roll calls; by frame, the listening clock, the last loss's end, and `timely`."""
         before_us = np.concatenate([[self._now_us], t_us[:-1]])
         step_us = t_us - before_us
         hole = step_us > self._hole_us
         catch_up_us = np.where(hole, t_us + np.minimum(step_us, MAX_CATCH_UP_US), self._timely_us)
         timely_us = np.maximum(np.maximum.accumulate(catch_up_us), self._timely_us)
-        timely = t_us >= timely_us
+        timely = (t_us >= timely_us) > behind
         listened_us = self._listened_us + (step_us * ~hole).cumsum()
         if self._lost:
             self._lost_us, self._lost = int(t_us[0]), False

@@ -1,0 +1,102 @@
+"""The queue and the thread behind every sink."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from typing import ClassVar, Generic, TypeVar
+
+T = TypeVar("T")
+
+RETRY_S = 0.5
+URGENCY = {"alert": 0, "clear": 1, "notice": 2, "status": 3, "summary": 3}
+
+Notify = Callable[[str, str], None]  # a reason and a sentence; called from the sink's thread
+
+
+class Sink(ABC, Generic[T]):
+    """When the queue is full, the oldest of the least urgent items is dropped and counted."""
+
+    name: ClassVar[str]
+    capacity: ClassVar[int] = 512
+    by_urgency: ClassVar[bool] = False  # otherwise items leave in the order that they came
+
+    def __init__(self, notify: Notify) -> None:
+        self.dropped = 0
+        self._notify = notify
+        self._queues: list[deque[tuple[int, T]]] = [deque() for _ in set(URGENCY.values())]
+        self._count = 0
+        self._changed = threading.Condition()
+        self._closing = self._failing = False
+        self._thread = threading.Thread(target=self._work, name=self.name, daemon=True)
+        self._thread.start()
+
+    @abstractmethod
+    def _write(self, item: T) -> None:
+        """May block. After an OSError, the item is tried again."""
+
+    def _prepare(self) -> None:
+        """Open, if need be, and wait until the next item may go. It is chosen after this."""
+
+    def _reset(self, error: OSError | None) -> None:
+        """Close what a failure, or the end, has made useless."""
+
+    def put(self, item: T, kind: str = "notice") -> None:
+        with self._changed:
+            self._count += 1
+            self._queues[URGENCY[kind]].append((self._count, item))
+            if sum(map(len, self._queues)) > self.capacity:
+                next(queue for queue in reversed(self._queues) if queue).popleft()
+                self.dropped += 1
+            self._changed.notify()
+
+    def close(self, deadline_s: float) -> None:
+        """Write what is queued, until `deadline_s` on the monotonic clock."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify()
+        self._thread.join(max(0.0, deadline_s - time.monotonic()))
+
+    def _work(self) -> None:
+        while self._wait():
+            try:
+                self._prepare()
+                self._write_next()
+            except OSError as error:
+                self._fail(error)
+                if self._closing:
+                    break
+                time.sleep(RETRY_S)
+        with contextlib.suppress(OSError):
+            self._reset(None)
+
+    def _wait(self) -> bool:
+        with self._changed:
+            self._changed.wait_for(lambda: self._closing or any(self._queues))
+            return any(self._queues)
+
+    def _write_next(self) -> None:
+        with self._changed:
+            waiting = [queue for queue in self._queues if queue]
+            queue = waiting[0] if self.by_urgency else min(waiting, key=lambda q: q[0][0])
+            entry = queue.popleft()
+        try:
+            self._write(entry[1])
+        except OSError:
+            with self._changed:
+                queue.appendleft(entry)
+            raise
+        if self._failing:
+            self._failing = False
+            self._notify(f"{self.name}_up", f"writing again; {self.dropped} dropped so far")
+
+    def _fail(self, error: OSError) -> None:
+        with contextlib.suppress(OSError):
+            self._reset(error)
+        if not self._failing:
+            self._failing = True
+            self._notify(f"{self.name}_down", f"cannot write, and will keep trying: {error}"[:240])

@@ -1,0 +1,39 @@
+"""The interface of a source."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from firmware_py.frames import FrameBatch
+
+
+class Unavailable(Exception):
+    """The interface is missing, down, unplugged or bus-off. It may come back."""
+
+
+class Delivery(NamedTuple):
+    frames: FrameBatch
+    lost: int = 0  # frames known to have been dropped just before these
+
+
+def wall_us() -> int:
+    return time.time_ns() // 1000
+
+
+class Source(ABC):
+    @abstractmethod
+    def wait(self, timeout_s: float) -> None:
+        """Return once there is something to drain, or after the timeout."""
+
+    @abstractmethod
+    def drain(self) -> list[Delivery]:
+        """A bounded amount of what has arrived, without waiting. May raise Unavailable."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def now_us(self) -> int:
+        """The time on the frames' clock."""
+        return wall_us()
