@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firmware_py import names
+from firmware_py.cli import decode_text
 from firmware_py.errors import PirdError
 from firmware_py.fields import WORD_BITS, Field
 from firmware_py.frames import EXTENDED, ID_MASK, Array, format_id, make_id
@@ -82,16 +83,9 @@ def _load(path: Path) -> list[Message]:
 
     if path.stat().st_size > MAX_BYTES:
         raise PirdError(f"{path} is over {MAX_BYTES >> 20} MB; give the DBC file of one bus")
-    content = path.read_bytes()
-    try:
-        text = content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")  # what Vector's own tools write
     database = cantools.database.can.Database(strict=False)
     try:
-        database.add_dbc_string(text)
+        database.add_dbc_string(decode_text(path.read_bytes()).replace("\r\n", "\n"))
     except Exception as error:  # the parser lets many kinds through
         cause = " ".join(str(error).split())[:200]
         raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it") from error

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from firmware_py.events import Event
 from firmware_py.frames import ID_MASK, US
 
 GRACE_S = 1.0  # an alert this soon after an attack's end still finds it
+RECOVERY_S = 5.0  # ECUs go on reporting faults for a while after an attack
 
 
 @dataclass(frozen=True)
@@ -57,16 +59,20 @@ def incidents(events: Iterable[Event], end_s: float) -> list[Incident]:
 def judge(
     found: list[Incident], attacks: Sequence[Attack], start_s: float, end_s: float
 ) -> Verdict:
-    """Only the time before the first attack counts as benign: a vehicle takes a while to recover."""
-    benign_end_s = min((attack.start_us / US for attack in attacks), default=end_s + 1e-6)
-    false = [incident for incident in found if incident.start_s < benign_end_s]
-    alarm_s, reached_s = 0.0, start_s
-    for incident in false:
-        until_s = min(incident.end_s, benign_end_s)
-        alarm_s += max(0.0, until_s - max(incident.start_s, reached_s))
-        reached_s = max(reached_s, until_s)
+    """Benign time is all that lies outside the attacks and the recovery after each."""
+    benign, free_s = [], start_s
+    for attack in sorted(attacks, key=lambda attack: attack.start_us):
+        benign.append((free_s, attack.start_us / US))
+        free_s = max(free_s, attack.end_us / US + RECOVERY_S)
+    benign = [(low, high) for low, high in [*benign, (free_s, end_s + 1e-6)] if low < high]
+    disturbed = [(a.start_us / US, a.end_us / US + RECOVERY_S) for a in attacks]
+    false = [i for i in found if not any(low <= i.start_s < high for low, high in disturbed)]
+    alarm_s, reached_s = 0.0, -math.inf
+    for incident in sorted(false, key=lambda incident: incident.start_s):
+        since_s, reached_s = max(incident.start_s, reached_s), max(reached_s, incident.end_s)
+        alarm_s += sum(max(0.0, min(high, reached_s) - max(low, since_s)) for low, high in benign)
     findings = [_find(attack, found) for attack in attacks]
-    return Verdict(found, findings, false, benign_end_s - start_s, alarm_s)
+    return Verdict(found, findings, false, sum(high - low for low, high in benign), alarm_s)
 
 
 def _find(attack: Attack, found: list[Incident]) -> Finding:

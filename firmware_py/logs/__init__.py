@@ -2,38 +2,63 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from firmware_py.errors import LogError
 from firmware_py.frames import FrameBatch
-from firmware_py.logs import candump
+from firmware_py.logs.formats import detect
 from firmware_py.logs.source import Chunk
 
-__all__ = ["Chunk", "find_logs", "load_log", "read_bus", "read_chunks", "read_log"]
+__all__ = ["Chunk", "detect", "find_logs", "load_log", "read_bus", "read_chunks", "read_log"]
+
+logger = logging.getLogger(__name__)
+
+MAX_BUSES = 64
+COARSE_US = 50_000  # timestamps rounder than this hide the schedule of most IDs
+# In a folder, these must be logs; any other file is one only if its content says so.
+LOG_SUFFIXES = {".log", ".asc", ".blf", ".trc", ".mf4", ".crtd"}
 
 
 def read_chunks(path: Path) -> Iterator[Chunk]:
     """Every frame of every bus in the file."""
-    if not path.is_file():
-        raise LogError(f"{path}: no such file; give the path of a CAN log")
-    return candump.read(path)
+    found, buses = detect(path), set()
+    for chunk in found.read(path, found.start):
+        buses.add(chunk.bus)
+        if len(buses) > MAX_BUSES:
+            raise LogError(f"{path} names more than {MAX_BUSES} buses; give a log of one vehicle")
+        yield chunk
+    if not buses:
+        raise LogError(f"{path} holds no frames; record again while the bus is awake")
 
 
 def read_bus(path: Path, channel: str | None = None) -> Iterator[Chunk]:
-    """The chunks of one bus. A file with several needs `channel`, and an empty one is an error."""
-    buses: dict[str, None] = {}
+    """The chunks of one bus. A file with several needs `channel`."""
+    buses: set[str] = set()
+    held = None  # one chunk behind, so that buses which start together are refused at once
     for chunk in read_chunks(path):
-        buses[chunk.bus] = None
+        buses.add(chunk.bus)
         if chunk.bus == channel or (channel is None and len(buses) == 1):
-            yield chunk
+            if held:
+                yield held
+            else:
+                _warn_if_coarse(path, chunk.frames)
+            held = chunk
     listed = ", ".join(sorted(buses))
-    if not buses:
-        raise LogError(f"{path} holds no frames; record again while the bus is awake")
     if channel is None and len(buses) > 1:
         raise LogError(f"{path} holds several buses ({listed}); choose one with --channel")
-    if channel is not None and channel not in buses:
+    if held is None:
         raise LogError(f"{path} has no bus {channel!r}; --channel can be: {listed}")
+    yield held
+
+
+def _warn_if_coarse(path: Path, frames: FrameBatch) -> None:
+    steps_us = np.diff(frames.t_us)
+    if len(steps_us) > 100 and np.mean(steps_us == 0) > 0.9 and not (steps_us % COARSE_US).any():
+        logger.warning("%s: the timestamps are rounded too coarsely for any timing check", path)
 
 
 def read_log(path: Path, channel: str | None = None) -> Iterator[FrameBatch]:
@@ -52,9 +77,20 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
     for path in paths:
         logs = [path]
         if path.is_dir():
-            logs = sorted(p for p in path.iterdir() if p.name.endswith((".log", ".log.gz")))
+            logs = sorted(p for p in path.iterdir() if _is_log(p))
             if not logs:
                 raise LogError(f"{path} holds no CAN log; name the files, or another folder")
         for log in logs:
             found.setdefault(log.resolve(), log)
     return list(found.values())
+
+
+def _is_log(path: Path) -> bool:
+    if not path.is_file() or path.name.startswith("."):
+        return False
+    try:
+        return not LOG_SUFFIXES.isdisjoint(map(str.lower, path.suffixes)) or bool(detect(path))
+    except LogError as error:
+        if path.suffix.lower() not in (".json", ".dbc", ".md"):
+            logger.warning("left out: %s", error)
+        return False

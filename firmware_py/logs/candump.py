@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-import logging
+import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,29 +17,51 @@ import numpy as np
 from firmware_py import frames
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
-from firmware_py.logs.source import Block, Chunk, blocks
-
-logger = logging.getLogger(__name__)
+from firmware_py.logs import source
+from firmware_py.logs.source import Block, Chunk
+from firmware_py.logs.text import bad_line, no_frames_for_long
 
 _HEX = rb"[0-9A-Fa-f]"
 _BUS_BYTES = 32
-_SECOND_DIGITS = 12
+_SECOND_DIGITS = 11
 _FRAME = (
     rb"\(\d{1,%d}\.\d{1,9}\) +[\w.:/@-]{1,%d} (?:%b{3}|[0-3]%b{7})#"
     rb"(?:%b{16}|(?:%b%b){0,7}|R[0-8]?|#%b(?:%b%b){0,64})"
 ) % (_SECOND_DIGITS, _BUS_BYTES, *[_HEX] * 8)
 _NOT_PLAIN = re.compile(rb"^(?!%b\n|\Z)" % _FRAME, re.MULTILINE)
 # After the frame may come a raw DLC above 8, and the direction that `candump -x` adds.
-_DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RT])?" % (_FRAME, _HEX))
+_DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?" % (_FRAME, _HEX))
+_COMMENT_MARKS = tuple(mark.encode() for mark in source.COMMENT_MARKS)
 _NIBBLE = np.zeros(256, np.uint8)
 _NIBBLE[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
 
 
-def read(path: Path) -> Iterator[Chunk]:
-    for block in blocks(path):
-        text = _tidy(path, block) if _NOT_PLAIN.search(block.text) else block.text
+def begins(line: str) -> bool:
+    return bool(re.match(r"\(\d[^)]*\)\s+\S+\s+\S*#", line))
+
+
+def read(path: Path, start: int) -> Iterator[Chunk]:
+    chunks: list[Chunk] = []
+    idle_bytes = 0
+    for block in source.blocks(path):
+        if not block.text.endswith(b"\n"):
+            yield from _last_line(path, block, chunks)
+            return
+        plain = block.first_line >= start and not _NOT_PLAIN.search(block.text)
+        text = block.text if plain else _tidy(path, block, start)
+        idle_bytes = 0 if text else idle_bytes + len(block.text)
+        if idle_bytes > source.MAX_BYTES_WITHOUT_FRAMES:
+            raise no_frames_for_long(path, block.first_line)
         if text:
-            yield from _parse(text)
+            chunks = list(_parse(text))
+            yield from chunks
+
+
+def bus_name(channel: str) -> str:
+    """A channel or a device path, as a name that a log line can hold."""
+    return (
+        re.sub(r"[^\w.-]", "_", channel.rpartition("/")[2], flags=re.ASCII)[:_BUS_BYTES] or "can0"
+    )
 
 
 def format_lines(batch: FrameBatch, bus: str = "can0") -> bytes:
@@ -62,22 +84,34 @@ def format_lines(batch: FrameBatch, bus: str = "can0") -> bytes:
     return "".join(lines).encode()
 
 
-def _tidy(path: Path, block: Block) -> bytes:
+def _tidy(path: Path, block: Block, start: int) -> bytes:
     """Reduce a block to plain frame lines, or name the line that is not one."""
-    if not block.text.endswith(b"\n"):
-        logger.warning("%s:%d: the last line is cut short; skipped", path, block.first_line)
-        return b""
     plain = []
     for number, raw in enumerate(block.text.split(b"\n"), block.first_line):
-        line = b" ".join(raw.split())
-        if match := _DECORATED.fullmatch(line):
+        line = b" ".join(raw.replace(b"\xc2\xa0", b" ").removeprefix(codecs.BOM_UTF8).split())
+        if match := _DECORATED.fullmatch(line.replace(b",", b".", 1).replace(b"#r", b"#R")):
             plain.append(match[1] + b"\n")
-        elif line:
-            raise LogError(
-                f"{path}:{number}: {line[:60].decode(errors='replace')!r} is not a candump log "
-                "line like '(1.000250) can0 1A4#0A0B0C'; mend or remove it"
-            )
+        elif len(raw) > source.MAX_LINE_BYTES:
+            raise source.too_long(path, number)
+        elif line and number >= start and not line.startswith(_COMMENT_MARKS):
+            cause = "not like '(1.000250) can0 1A4#0A0B0C'"
+            raise bad_line(path, number, line.decode(errors="replace"), cause)
     return b"".join(plain)
+
+
+def _last_line(path: Path, block: Block, before: list[Chunk]) -> Iterator[Chunk]:
+    """Without its newline, a line is whole if it parses and is as long as its ID's frame before."""
+    try:
+        text = _tidy(path, block, 0)
+    except LogError:
+        source.warn_cut_short(path, block.first_line)
+        return
+    for last in _parse(text) if text else ():
+        earlier = FrameBatch.concatenate(chunk.frames for chunk in before if chunk.bus == last.bus)
+        if (earlier.length[earlier.can_id == last.frames.can_id][-1:] > last.frames.length).any():
+            source.warn_cut_short(path, block.first_line)
+        else:
+            yield last
 
 
 def _parse(text: bytes) -> Iterator[Chunk]:

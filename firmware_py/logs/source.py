@@ -1,19 +1,30 @@
-"""A log file as a stream of bytes or of whole lines, whatever it is compressed with."""
+"""A log file as a stream of bytes or of whole lines, however it is compressed or encoded."""
 
 from __future__ import annotations
 
+import bz2
+import codecs
 import gzip
+import io
+import logging
+import lzma
+import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, cast
+from typing import NamedTuple, cast
 
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
 
+logger = logging.getLogger(__name__)
+
 BLOCK_BYTES = 1 << 18  # about 5,000 frames: enough to vectorize, small enough for the cache
 MAX_LINE_BYTES = 4096
+MAX_BYTES_WITHOUT_FRAMES = 16 << 20
+COMMENT_MARKS = ("#", "//", ";")
 
 
 @dataclass(frozen=True)
@@ -25,35 +36,106 @@ class Chunk:
     labels: Array | None = None  # (frames,) bool, True for an attack, if the format has labels
 
 
-@dataclass(frozen=True)
-class Block:
-    """Whole lines, each ending in a newline unless the file was cut off."""
+class Block(NamedTuple):
+    """Whole lines that end in a newline; or the file's last line alone, if it has none."""
 
     first_line: int
     text: bytes
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        compressed = file.read(2) == b"\x1f\x8b"
-    return cast(IO[bytes], gzip.open(path)) if compressed else path.open("rb")
+@contextmanager
+def open_bytes(path: Path) -> Iterator[io.BufferedIOBase]:
+    """Unpack gzip, bzip2, xz, or a zip archive of one file."""
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
+        magic = file.peek(6)
+        try:
+            if magic.startswith(b"\x1f\x8b"):
+                yield stack.enter_context(gzip.GzipFile(fileobj=file))
+            elif magic.startswith(b"BZh"):
+                yield stack.enter_context(bz2.BZ2File(file))
+            elif magic.startswith(b"\xfd7zXZ\0"):
+                yield stack.enter_context(lzma.LZMAFile(file))
+            elif magic.startswith(b"PK\3\4"):
+                archive = stack.enter_context(zipfile.ZipFile(file))
+                yield cast(io.BufferedIOBase, stack.enter_context(_only_member(path, archive)))
+            else:
+                yield file
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+            raise LogError(f"{path} is damaged ({error}); copy it again") from error
+
+
+def _only_member(path: Path, archive: zipfile.ZipFile) -> zipfile.ZipExtFile:
+    names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX")]
+    if len(names) != 1 or "[Content_Types].xml" in names:
+        raise LogError(f"{path} is an archive of {len(names)} files; unpack it, or save it as CSV")
+    try:
+        return cast(zipfile.ZipExtFile, archive.open(names[0]))
+    except (RuntimeError, NotImplementedError) as error:
+        raise LogError(f"{path} cannot be unpacked ({error}); unpack it first") from error
 
 
 def blocks(path: Path) -> Iterator[Block]:
+    """The text as UTF-8 with Unix line ends."""
     line, rest = 1, b""
-    with open_bytes(path) as file:
-        while True:
-            try:
-                fresh = file.read(BLOCK_BYTES)
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise LogError(f"{path}: damaged gzip data ({error}); copy it again") from error
-            if not fresh:
-                break
-            text, newline, rest = (rest + fresh).rpartition(b"\n")
-            if newline:
-                yield Block(line, text + newline)
-                line += text.count(b"\n") + 1
-            if len(rest) > MAX_LINE_BYTES:
-                raise LogError(f"{path}:{line}: longer than {MAX_LINE_BYTES} bytes; not a CAN log")
-    if rest:
+    for fresh in _unix_text(path):
+        text, newline, rest = (rest + fresh).rpartition(b"\n")
+        if newline:
+            yield Block(line, text + newline)
+            line += text.count(b"\n") + 1
+        if len(rest.rstrip(b"\0")) > MAX_LINE_BYTES or len(rest) > MAX_BYTES_WITHOUT_FRAMES:
+            raise too_long(path, line)
+    # A power cut leaves zeros in a file's last block, and DOS an end-of-file mark.
+    if rest := rest.rstrip(b"\0\x1a"):
         yield Block(line, rest)
+
+
+def too_long(path: Path, line: int) -> LogError:
+    return LogError(f"{path}:{line}: a line of over {MAX_LINE_BYTES} bytes; give a CAN log")
+
+
+def warn_cut_short(path: Path, line: int) -> None:
+    logger.warning("%s:%d: the last line is cut short; skipped", path, line)
+
+
+def _unix_text(path: Path) -> Iterator[bytes]:
+    decoder, carry = None, b""
+    for number, raw in enumerate(_raw_blocks(path)):
+        if number == 0:
+            raw = raw.removeprefix(codecs.BOM_UTF8)
+            encoding = _wide_encoding(raw)
+            decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+        text = carry + (decoder.decode(raw).encode() if decoder else raw)
+        if b"\r" in text:
+            whole = text.rstrip(b"\r")  # its newline may be in the next block
+            carry = text[len(whole) :][:1]
+            text = whole.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield text
+    if carry:
+        yield b"\n"
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if len(start) >= 16 and not any(start[high:16:2]) and all(start[low:16:2]):
+            return encoding
+    return None
+
+
+def _raw_blocks(path: Path) -> Iterator[bytes]:
+    with open_bytes(path) as file:
+        held = b""
+        try:
+            while part := file.read1(BLOCK_BYTES - len(held)):
+                held += part
+                if len(held) == BLOCK_BYTES:
+                    yield held
+                    held = b""
+        except EOFError:
+            logger.warning("%s: the compressed data ends early; using what is there", path)
+        if held:
+            yield held

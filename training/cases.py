@@ -1,0 +1,66 @@
+"""A capture together with whatever is known about the attacks in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from firmware_py.frames import US, Array, FrameBatch
+from firmware_py.logs import read_bus
+from training import road
+from training.simulator import attacked_drive
+from training.truth import Attack
+
+SAME_ATTACK_US = US  # labelled frames closer than this belong to one attack
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    frames: FrameBatch
+    attacks: list[Attack]
+    labelled: bool  # otherwise an alert may well be right
+    twin: bool = False  # its benign traffic is another case's too
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        return int(self.frames.t_us.min()) / US, int(self.frames.t_us.max()) / US
+
+
+def simulated_case() -> Case:
+    return Case("simulated drive", *attacked_drive(), labelled=True)
+
+
+def load_labelled(path: Path, channel: str | None = None) -> tuple[FrameBatch, Array | None]:
+    """All frames, and which of them the file itself marks as attacks, if it does."""
+    chunks = list(read_bus(path, channel))
+    labels = [chunk.labels for chunk in chunks if chunk.labels is not None]
+    frames = FrameBatch.concatenate(chunk.frames for chunk in chunks)
+    return frames, np.concatenate(labels) if labels else None
+
+
+def load_case(path: Path, channel: str | None = None) -> Case:
+    """Labels come from the file, or from ROAD's metadata beside it."""
+    frames, labels = load_labelled(path, channel)
+    if labels is not None:
+        return Case(path.name, frames, _attacks(frames[labels]), labelled=True)
+    capture = road.capture_of(path)
+    if capture is None:
+        return Case(path.name, frames, [], labelled=False)
+    # Beside the attacks, a capture without an interval shows an ECU that was compromised earlier.
+    labelled = bool(capture.interval_us) or path.parent.name != "attacks"
+    attacks = capture.attacks(int(frames.t_us[0]))
+    return Case(capture.name, frames, attacks, labelled, twin=capture.edited)
+
+
+def _attacks(injected: FrameBatch) -> list[Attack]:
+    breaks = np.flatnonzero(np.abs(np.diff(injected.t_us)) > SAME_ATTACK_US) + 1
+    attacks = []
+    for rows in np.split(np.arange(len(injected)), breaks) if len(injected) else ():
+        ids, t_us = np.unique(injected.can_id[rows]), injected.t_us[rows]
+        # ID 0 wins every arbitration: sending it is an attack on the bus.
+        target = int(ids[0]) if len(ids) == 1 and ids[0] else None
+        attacks.append(Attack("injection", int(t_us.min()), int(t_us.max()), target))
+    return attacks
