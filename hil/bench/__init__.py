@@ -1,0 +1,1 @@
+"""The benchmark: speed, latency and memory, measured on the machine that runs it."""

@@ -1,0 +1,102 @@
+"""A real gateway process under real-time traffic: start-up, CPU, losses, latency and memory."""
+
+from __future__ import annotations
+
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmware_py.bundle import load_bundle
+from firmware_py.frames import US, FrameBatch
+from firmware_py.settings import Settings
+from hil import standin
+from hil.bench import process
+from hil.bench.workload import Workload
+from hil.link import Link
+from hil.rig import python, running
+from hil.wire import Wire
+from hil.witness import Witness
+
+WARM_UP_S = 3.0
+SEND_EVERY_US = 1000
+ATTACK_EVERY_US = 113_000  # out of step with the gateway's beat, and slow enough for the line
+ATTACKED_PERIOD_US = 100_000
+
+
+@dataclass(frozen=True)
+class Live:
+    ready_s: float
+    cpu_share: float
+    lost: int
+    peak_mb: float
+    latencies_s: list[float]
+
+
+def measure(workload: Workload, seconds: float, idle: bool = False, attacks: bool = False) -> Live:
+    frames = workload.frames[workload.frames.t_us - workload.frames.t_us[0] < seconds * US]
+    frames = _with_attacks(workload, frames) if attacks else frames
+    with ExitStack() as stack:
+        uart, port = stack.enter_context(closing(Wire())), standin.free_port()
+        witness = Witness(Link(uart.ends[1], Settings.baud), lambda _: None)
+        stack.callback(witness.close)
+        flags = ["--bundle", workload.bundle, "--port", port, "--serial", uart.ends[0]]
+        started_s = time.monotonic()
+        pid = stack.enter_context(running(python("hil.standin", *flags, "--no-merging"))).pid
+        witness.status_after(started_s)
+        ready_s = witness.heard[0].at_s - started_s
+        marks = list(_idle(pid, seconds) if idle else _send(frames, port, pid))
+        received = witness.status_after(time.monotonic() + 0.2)["frames"]
+        skew_s = time.time() - time.monotonic()
+        alerts = [(at_s, e) for at_s, e in witness.heard if e["event"] == "alert"]
+        return Live(
+            ready_s,
+            (marks[1][1] - marks[0][1]) / (marks[1][0] - marks[0][0]),
+            0 if idle else int(frames.is_data.sum()) - received,
+            process.memory_mb(pid),
+            [at_s + skew_s - event["t"] for at_s, event in alerts],
+        )
+
+
+def _mark(pid: int) -> tuple[float, float]:
+    return time.monotonic(), process.cpu_s(pid)
+
+
+def _idle(pid: int, seconds: float) -> Iterator[tuple[float, float]]:
+    yield _mark(pid)
+    time.sleep(seconds)
+    yield _mark(pid)
+
+
+def _send(frames: FrameBatch, port: int, pid: int) -> Iterator[tuple[float, float]]:
+    """Yields a mark after the warm-up, and one at the end."""
+    plan = [
+        ((int(batch.t_us[-1]) - int(frames.t_us[0])) / US, standin.datagrams(batch))
+        for batch in frames.split_by_time(SEND_EVERY_US)
+    ]
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
+        sock.connect((standin.LOOPBACK, port))
+        started_s, warm = time.monotonic(), False
+        for due_s, datagrams in plan:
+            time.sleep(max(0.0, started_s + due_s - time.monotonic()))
+            for datagram in datagrams:
+                sock.send(datagram)
+            if due_s >= min(WARM_UP_S, plan[-1][0] / 2) and not warm:
+                warm = True
+                yield _mark(pid)
+    yield _mark(pid)
+
+
+def _with_attacks(workload: Workload, frames: FrameBatch) -> FrameBatch:
+    """Two frames of the wrong length on one ID after another: each pair is one alert."""
+    profile, edited = load_bundle(workload.bundle), frames[np.arange(len(frames))]
+    fast = profile.ids["can_id"][profile.ids["period_us"] <= ATTACKED_PERIOD_US]
+    targets = np.intersect1d(fast, profile.tables["length"]["can_id"])
+    times_us = range(int(frames.t_us[0] + WARM_UP_S * US), int(frames.t_us[-1]), ATTACK_EVERY_US)
+    for number, t_us in enumerate(times_us if len(targets) else ()):
+        own = (frames.can_id == targets[number % len(targets)]) & (frames.t_us >= t_us)
+        edited.length[own.nonzero()[0][:2]] = 0
+    return edited

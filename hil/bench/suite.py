@@ -1,0 +1,135 @@
+"""Everything that the benchmark measures, in order."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from firmware_py.logs import load_log
+from firmware_py.logs.candump import format_lines
+from hil.bench import live, soak, throughput, workload
+from hil.bench.figure import Figure
+from hil.bench.process import cost_of
+from hil.bench.workload import Workload
+from hil.rig import python
+from training import road
+
+logger = logging.getLogger(__name__)
+
+ROAD_RATE, SATURATED_RATE = 2400, 9000
+PER_CPU_S = "frames per CPU s"
+
+
+@dataclass(frozen=True)
+class Size:
+    scan_frames: int
+    live_s: float
+    soak_frames: int
+    baseline: bool
+    export_frames: tuple[int, ...] = ()
+
+
+SIZES = {
+    "quick": Size(100_000, 5, 200_000, baseline=False),
+    "usual": Size(2_000_000, 20, 3_000_000, baseline=True),
+    "full": Size(2_000_000, 30, 50_000_000, baseline=True, export_frames=(5_000_000, 25_000_000)),
+}
+
+
+def figures(
+    size: Size, scratch: Path, road_dir: Path | None, own: Workload | None
+) -> Iterator[Figure]:
+    can_train = importlib.util.find_spec("skl2onnx") is not None
+    simulated = workload.simulated(scratch / "simulated")
+    chosen, paper = own or simulated, None
+    if road_dir and can_train and not own:
+        logger.info("Traffic: ROAD. Training on what precedes each injection.")
+        benign = _before_attacks(road_dir, scratch / "benign")
+        export = ["export", "--benign", scratch / "benign", "--out"]
+        cost = cost_of(python(*export, scratch / "road"))
+        yield Figure("export, ROAD before its attacks", cost.wall_s, "s", at_most=20)
+        chosen = Workload(scratch / "road", load_log(max(benign, key=lambda p: p.stat().st_size)))
+        cost_of(python(*export, scratch / "paper", "--paper"))
+        paper = Workload(scratch / "paper", chosen.frames)
+    elif not own:
+        logger.info("Traffic: copies of the simulated vehicle.")
+    usual = chosen.at_rate(ROAD_RATE, scratch / "usual")
+    floor = throughput.floor_rate(simulated.bundle)
+    yield Figure("floor: bare onnxruntime", floor, "windows per CPU s")
+    log = usual.write_log(scratch / "long.log", size.scan_frames)
+    baseline = _baseline(usual) if size.baseline and can_train else None
+    if baseline:
+        yield Figure("plain baseline, 20 ms batches", baseline, PER_CPU_S)
+    for label, subject in (("", usual), (", --paper", paper)):
+        if subject:
+            yield from _offline(label, subject, log, size, floor, baseline)
+    yield from _live(usual, chosen.at_rate(SATURATED_RATE, scratch / "saturated"), size)
+    logger.info("Soaking.")
+    growth = soak.growth_mb(usual, size.soak_frames, scratch)
+    yield Figure(f"memory growth over {size.soak_frames:,} frames", growth, "MB", at_most=2)
+    for frames in size.export_frames if can_train else ():
+        yield from _large_export(usual, frames, scratch / f"export-{frames}")
+
+
+def _before_attacks(road_dir: Path, folder: Path) -> list[Path]:
+    folder.mkdir()
+    for capture in road.attack_captures(road_dir):
+        if not capture.edited:
+            frames = load_log(capture.path)
+            benign = frames[frames.t_us < capture.attacks(int(frames.t_us[0]))[0].start_us]
+            (folder / f"{capture.name}.log").write_bytes(format_lines(benign))
+    return sorted(folder.iterdir())
+
+
+def _baseline(subject: Workload) -> float:
+    from hil.bench.baseline import baseline_rate
+
+    logger.info("Converting the stock graph for the baseline, which takes about a minute.")
+    return baseline_rate(subject.frames)
+
+
+def _offline(
+    label: str, subject: Workload, log: Path, size: Size, floor: float, baseline: float | None
+) -> Iterator[Figure]:
+    cost, engine = throughput.scan_cost(subject.bundle, log), throughput.engine_rate(subject)
+    scan = size.scan_frames / cost.cpu_s
+    yield Figure(f"scan of {size.scan_frames:,} frames{label}", scan, PER_CPU_S)
+    yield Figure("  against the floor", scan / floor, "times", at_least=0.45)
+    yield Figure("  peak memory", cost.peak_mb, "MB", at_most=100)
+    yield Figure(f"engine, 20 ms batches{label}", engine, PER_CPU_S)
+    yield Figure("  against the floor", engine / floor, "times", at_least=0.25)
+    if baseline:
+        yield Figure("  against the baseline", engine / baseline, "times", at_least=8)
+
+
+def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
+    logger.info("Running live. A loopback UDP socket stands in for CAN, and a pty for the UART.")
+    idle = live.measure(usual, size.live_s / 2, idle=True)
+    yield Figure("ready after", idle.ready_s, "s", at_most=1.5)
+    yield Figure("idle bus", 100 * idle.cpu_share, "% of a core", at_most=1)
+    for subject, most in ((usual, 10), (saturated, 25)):
+        run = live.measure(subject, size.live_s, attacks=subject is saturated)
+        yield Figure(
+            f"{subject.rate:,.0f} frames/s", 100 * run.cpu_share, "% of a core", at_most=most
+        )
+        yield Figure("  lost", run.lost, "frames", at_most=0)
+        yield Figure("  peak memory", run.peak_mb, "MB", at_most=100)
+    if run.latencies_s:
+        name = f"  frame to serial, 99% of {len(run.latencies_s)} alerts"
+        yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=30)
+
+
+def _large_export(subject: Workload, frames: int, folder: Path) -> Iterator[Figure]:
+    logger.info("Exporting from %d frames.", frames)
+    folder.mkdir()
+    first = subject.write_log(folder / "0.log", frames // 10)
+    for number in range(1, 10):
+        (folder / f"{number}.log").hardlink_to(first)
+    cost = cost_of(python("export", "--benign", folder, "--out", folder / "bundle"))
+    yield Figure(f"export of {frames:,} frames", cost.wall_s, "s")
+    yield Figure("  peak memory, workers included", cost.peak_mb, "MB", at_most=2000)

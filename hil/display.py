@@ -1,0 +1,56 @@
+"""Events as lines for a person. Whatever came over the wire is escaped first."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any, TextIO
+
+from firmware_py.cli import printable
+from firmware_py.events import Event
+
+COLOURS = {"alert": "1;31", "clear": "32", "notice": "33", "status": "2", "link": "35"}
+MAX_CHARACTERS = 600
+
+
+def wants_colour(stream: TextIO) -> bool:
+    return stream.isatty() and not os.environ.get("NO_COLOR")
+
+
+def show(item: Event | str, colour: bool) -> str:
+    """`item` is an event, or a remark about the link."""
+    kind, text = ("link", item) if isinstance(item, str) else (item["event"], _describe(item))
+    line = printable(f"{time.strftime('%H:%M:%S')} {kind.upper():7} {text}"[:MAX_CHARACTERS])
+    return f"\x1b[{COLOURS[kind]}m{line}\x1b[0m" if colour and kind in COLOURS else line
+
+
+def _describe(event: Event) -> str:
+    get = event.get
+    if event["event"] == "alert":
+        signal = (
+            f"; {get('signal')} = {get('value')} {get('unit', '')}" if "signal" in event else ""
+        )
+        return f"{_subject(event)} ({get('severity')}): {get('evidence')}{signal}".rstrip()
+    if event["event"] == "clear":
+        seconds = get("duration_s")
+        lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds
+        return f"{_subject(event)}: over after {lasted} s and {get('frames')} frames"
+    if event["event"] == "notice":
+        return f"{get('reason')}: {get('detail')}"
+    parts = [f"{get('frames')} frames", f"{get('dropped')} dropped", f"{get('alerts')} alerts"]
+    if event["event"] == "status":
+        parts += [f"bus {get('bus')}", f"lag {get('lag_ms')} ms"]
+        parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)
+        parts += [f"open: {_subject(incident)}" for incident in _objects(get("open"))]
+    return ", ".join(parts + [f"unsent {get('unsent')}"] * ("unsent" in event))
+
+
+def _subject(incident: Event) -> str:
+    get = incident.get
+    name = f" {get('message')}" if "message" in incident else ""
+    sender = f" from {get('sender')}" if "sender" in incident else ""
+    return f"#{get('incident')} {get('can_id') or 'bus'}{name}{sender} {get('reason')}"
+
+
+def _objects(value: Any) -> list[Event]:
+    return [item for item in value if isinstance(item, dict)] if isinstance(value, list) else []

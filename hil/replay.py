@@ -1,0 +1,20 @@
+#!/usr/bin/env python3
+"""`python -m hil replay` as a script that runs from any folder."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    if not __package__:
+        sys.path[0] = str(Path(__file__).resolve().parent.parent)
+    try:
+        from firmware_py import cli
+        from hil.commands import replay
+    except ModuleNotFoundError as error:
+        print(f"error: {error}; run this with the Python of `make install`", file=sys.stderr)
+        sys.exit(2)
+
+    parser = cli.Parser(prog="hil/replay.py", description=replay.__doc__)
+    replay.configure(parser)
+    parser.set_defaults(handler=replay.execute)
+    sys.exit(cli.main(parser))
