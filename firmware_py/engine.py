@@ -21,7 +21,7 @@ from firmware_py.streams import NEVER
 from firmware_py.timeline import SLEEP_US, Stretch, Timeline
 from firmware_py.traffic import SETTLE_US, Router, Traffic
 
-MAX_BATCH = 4096  # larger batches are cut, which bounds memory
+MAX_BATCH = 2048  # larger batches are cut, which bounds memory
 POWER_NOTICE_US = 5 * US  # changes closer together than this get one notice
 
 Step = tuple[int, Callable[[int], None]]  # at this position in the batch, call this with its time

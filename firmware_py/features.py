@@ -34,9 +34,8 @@ _HISTOGRAM_ROWS = 256  # windows counted at a time, so that their histograms sta
 class Featurizer:
     """Turns each frame into the features of the window that it ends."""
 
-    def __init__(self, slots: int, window: int = WINDOW, payload: bool = True) -> None:
-        """Without `payload` only the timing features are computed, and the rest are NaN."""
-        self._window, self._payload = window, payload
+    def __init__(self, slots: int, window: int = WINDOW) -> None:
+        self._window = window
         self._owner = np.zeros(slots, np.uint32)
         self._count = np.zeros(slots, np.int64)
         self._times = np.zeros((slots, window - 1), np.int64)
@@ -47,25 +46,15 @@ class Featurizer:
         counts = np.arange(window * FD_BYTES + 1)
         self._n_log_n = counts * np.log2(np.maximum(counts, 1))
 
-    def restart(self) -> None:
-        """Let no window span this point."""
-        self._count[:] = -1
-
     def __call__(self, streams: Streams) -> tuple[Array, Array]:
         """Return the features, (frames, 14) in the streams' order, and which windows are full."""
         frames = streams.frames
         same_id = streams.previous(frames.can_id, self._owner) == frames.can_id
         full = streams.run(same_id, self._count) >= self._window - 1
-        features = np.full((len(frames), len(FEATURES)), np.nan)
-        times = streams.window(frames.t_us, self._times)
-        gaps_s = (times[:, 1:] - times[:, :-1]) / US  # (frames, window - 1)
-        features[:, 12] = 1.0
-        features[:, 13] = gaps_s[:, -1]
-        _timing(gaps_s, features[:, :5])
-        if self._payload:
-            lengths = streams.window(frames.length, self._lengths)  # (frames, window)
-            _length(lengths, features[:, 5:7])
-            self._content(streams, self._payloads(streams, lengths), features[:, 7:12])
+        features = timing_features(streams.window(frames.t_us, self._times))
+        lengths = streams.window(frames.length, self._lengths)  # (frames, window)
+        _length(lengths, features[:, 5:7])
+        self._content(streams, self._payloads(streams, lengths), features[:, 7:12])
         return features, full
 
     def _payloads(self, streams: Streams, lengths: Array) -> Array:
@@ -97,7 +86,11 @@ class Featurizer:
             out[rows, 4] = np.fmax(entropy, 0.0)
 
 
-def _timing(gaps_s: Array, out: Array) -> None:
+def timing_features(times_us: Array) -> Array:
+    """(windows, 14) from (windows, frames) times. The features of length and content are NaN."""
+    out = np.full((len(times_us), len(FEATURES)), np.nan)
+    gaps_s = (times_us[:, 1:] - times_us[:, :-1]) / US  # (windows, frames - 1)
+    out[:, 12], out[:, 13] = 1.0, gaps_s[:, -1]
     count = gaps_s.shape[1]
     gaps_s.sort(axis=1)
     out[:, 0] = mean = gaps_s.sum(axis=1) / count
@@ -106,6 +99,7 @@ def _timing(gaps_s: Array, out: Array) -> None:
     out[:, 2] = (gaps_s[:, (count - 1) // 2] + gaps_s[:, count // 2]) / 2
     out[:, 3] = gaps_s[:, 0]
     out[:, 4] = gaps_s[:, -1]
+    return out
 
 
 def _length(lengths: Array, out: Array) -> None:

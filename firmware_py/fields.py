@@ -24,6 +24,11 @@ class Field(NamedTuple):
         """The field that a table row with FIELD_COLUMNS names."""
         return cls(int(row["view"]), int(row["shift"]), int(row["width"]))
 
+    @classmethod
+    def within_byte(cls, bit: int, width: int) -> Field:
+        """From its lowest bit, numbered as in `bits`."""
+        return cls(2 * (bit // WORD_BITS), bit % WORD_BITS, width)
+
     @property
     def bits(self) -> list[int]:
         """Least significant first, numbered 8 x byte + bit as in a DBC file."""
@@ -75,17 +80,13 @@ class FieldReader:
     def __init__(self, rules: Array, filled: Array) -> None:
         """`rules` is (slots, fields), with FIELD_COLUMNS."""
         self.modulus = 1 << rules["width"].astype(np.int64)
-        self._view = rules["view"].astype(np.intp)
-        self._shift = rules["shift"].astype(np.int64)
-        self._length = np.where(filled, rules["length"].astype(np.int16), -1)
+        usual = np.where(filled, rules["length"].astype(np.int64), -1)
+        self._columns = np.stack([rules["view"], rules["shift"], self.modulus - 1, usual])
 
-    def read(self, views: Array, slot: Array) -> Array:
-        """(frames, fields) int64."""
-        index = self._view[slot] + np.arange(0, views.size, views.shape[1])[:, None]
-        values: Array = views.take(index, mode="clip") >> self._shift[slot] & self.modulus[slot] - 1
-        return values
-
-    def present(self, length: Array, slot: Array) -> Array:
-        """(frames, fields) bool: the field exists, and the frame is of the length it was learned on."""
-        present: Array = self._length[slot] == length[:, None]
-        return present
+    def read(self, views: Array, slot: Array, length: Array) -> Array:
+        """(frames, fields) int64; -1 where the ID has no such field, or the length is not the usual."""
+        view, shift, mask, usual = self._columns.take(slot, axis=1)
+        index = view + np.arange(0, views.size, views.shape[1])[:, None]
+        return np.where(
+            usual == length[:, None], views.take(index, mode="clip") >> shift & mask, -1
+        )

@@ -42,9 +42,11 @@ class FrameBatch:
         return len(self.t_us)
 
     def __getitem__(self, rows: slice | Array) -> FrameBatch:
-        return FrameBatch(
-            self.t_us[rows], self.can_id[rows], self.length[rows], self.data[rows], self.flags[rows]
-        )
+        columns = (self.t_us, self.can_id, self.length, self.data, self.flags)
+        if isinstance(rows, slice):
+            return FrameBatch(*[column[rows] for column in columns])
+        index = rows.nonzero()[0] if rows.dtype == bool else rows
+        return FrameBatch(*[column.take(index, axis=0) for column in columns])
 
     @property
     def is_data(self) -> Array:

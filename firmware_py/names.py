@@ -37,11 +37,15 @@ def signal_bits(start: int, width: int, kind: int) -> list[int]:
     return list(range(start, start + width))
 
 
+def own_bits(row: Array) -> list[int]:
+    return signal_bits(int(row["start"]), int(row["width"]), int(row["kind"]))
+
+
 def find_signal(signals: Array, bits: list[int], payload: bytes) -> Array | None:
     """The row of the signal in this payload that shares the most with these bits."""
     best, best_share = None, 0.0
     for row in signals:
-        own = signal_bits(int(row["start"]), int(row["width"]), int(row["kind"]))
+        own = own_bits(row)
         selector = signal_bits(int(row["mux_start"]), int(row["mux_width"]), int(row["mux_kind"]))
         share = len({*own} & {*bits}) / len({*own, *bits})
         carried = max(own + selector, default=0) < 8 * len(payload)
@@ -52,7 +56,7 @@ def find_signal(signals: Array, bits: list[int], payload: bytes) -> Array | None
 
 def physical_value(row: Array, payload: bytes) -> float:
     width, kind = int(row["width"]), int(row["kind"])
-    raw = _raw(payload, signal_bits(int(row["start"]), width, kind))
+    raw = _raw(payload, own_bits(row))
     value: float = raw - (raw >> (width - 1) << width) if kind & SIGNED else raw
     if kind & FLOAT and width in (16, 32, 64):
         value = float(np.frombuffer(raw.to_bytes(width // 8, "little"), f"<f{width // 8}")[0])

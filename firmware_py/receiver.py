@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from firmware_py.frames import ERROR, US, FrameBatch
 from firmware_py.sources.base import Delivery, Source, Unavailable, wall_us
 
-BEAT_S = 0.02  # a batch costs about the same whatever its size; a longer beat delays alerts
+BEAT_S = 0.024  # a batch costs about the same whatever its size; a longer beat delays alerts
 IDLE_WAIT_S = 0.25
 RETRY_S = 0.5
 BACKLOG_FRAMES = 1024  # after a batch this large, the next is drained at once

@@ -46,49 +46,45 @@ class Streams:
         self._slots = self.slot[self._first]
         self._group = edge[:-1].cumsum() - 1
         self._start = self._first[self._group]
+        self._layouts: dict[int, tuple[Array, Array]] = {}
 
     def __len__(self) -> int:
         return len(self.slot)
 
+    def each(self, table: Array) -> Array:
+        """Each frame's row of a table by slot. On small batches `take` beats indexing threefold."""
+        return table.take(self.slot, axis=0)
+
     def previous(self, values: Array, state: Array) -> Array:
         """The value at the same ID's frame before."""
-        result = np.empty_like(values)
-        result[1:] = values[:-1]
-        result[self._first] = state[self._slots]
-        state[self._slots] = values[self._last]
-        return result
+        pool = np.concatenate([values, state.take(self._slots, axis=0)])
+        self._keep(values, state)
+        return pool.take(self._layout(1)[0][:, 0], axis=0)
 
     def window(self, values: Array, state: Array) -> Array:
         """(frames, depth + 1, ...): the ID's `depth` earlier values, then this frame's own.
 
         `state` is (slots, depth, ...).
         """
-        depth = state.shape[1]
-        lags = np.arange(-depth, 1)
-        at = self.rows + depth * (self._group + 1)  # each ID's history precedes its new values
-        tape = np.empty((len(self) + depth * len(self._slots), *values.shape[1:]), state.dtype)
-        tape[at] = values
-        tape[at[self._first, None] + lags[:-1]] = state[self._slots]
-        result = tape.take(at[:, None] + lags, axis=0)
-        state[self._slots] = result[self._last, 1:]
-        return result
+        index, kept = self._layout(state.shape[1])
+        past = state.take(self._slots, axis=0).reshape(-1, *state.shape[2:])
+        pool = np.concatenate([values, past], dtype=state.dtype, casting="unsafe")
+        state[self._slots] = pool.take(kept, axis=0)
+        return pool.take(index, axis=0)
 
     def held(self, values: Array, where: Array, state: Array) -> Array:
         """The value at the ID's latest frame, this one included, at which `where` was true."""
         rows, start = self._rows_like(where)
         source = np.maximum.accumulate(np.where(where, rows, -1))
         latest = values[source] if where.ndim == 1 else values[source, np.arange(where.shape[1])]
-        result = np.where(source >= start, latest, state[self.slot])
-        state[self._slots] = result[self._last]
-        return result
+        return self._keep(np.where(source >= start, latest, self.each(state)), state)
 
     def run(self, where: Array, state: Array) -> Array:
         """For how many of the ID's frames in a row, up to this one, `where` has been true."""
         rows, start = self._rows_like(where)
         broken = np.maximum.accumulate(np.where(where, -1, rows))
-        result: Array = rows - np.where(broken >= start, broken, start - 1 - state[self.slot])
-        state[self._slots] = result[self._last]
-        return result
+        since = np.where(broken >= start, broken, start - 1 - self.each(state))
+        return self._keep(rows - since, state)
 
     def latest(self, values: Array, state: Array, positions: Array) -> Array:
         """(positions, slots, ...): every slot's latest value at these points of the batch."""
@@ -102,6 +98,21 @@ class Streams:
             result = state[None].repeat(len(positions), axis=0)
         state[self._slots] = values[self._last]
         return result
+
+    def _keep(self, values: Array, state: Array) -> Array:
+        state[self._slots] = values.take(self._last, axis=0)
+        return values
+
+    def _layout(self, depth: int) -> tuple[Array, Array]:
+        """Where each window's values are, among the batch's values followed by `depth` older ones
+        for each of its IDs; and where those are that the next batch will need.
+        """
+        if depth not in self._layouts:
+            index = self.rows[:, None] + np.arange(-depth, 1)
+            to_past = len(self) + depth * (self._group + 1) - self._start
+            index += (index < self._start[:, None]) * to_past[:, None]
+            self._layouts[depth] = index, index.take(self._last, axis=0)[:, 1:]
+        return self._layouts[depth]
 
     def _rows_like(self, where: Array) -> tuple[Array, Array]:
         """Each row's number and its ID's first row, to broadcast over (frames,) or (frames, n)."""

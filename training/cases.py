@@ -25,6 +25,11 @@ class Case:
     twin: bool = False  # its benign traffic is another case's too
 
     @property
+    def before_attacks(self) -> FrameBatch:
+        start_us = min((attack.start_us for attack in self.attacks), default=None)
+        return self.frames if start_us is None else self.frames[self.frames.t_us < start_us]
+
+    @property
     def span_s(self) -> tuple[float, float]:
         return int(self.frames.t_us.min()) / US, int(self.frames.t_us.max()) / US
 

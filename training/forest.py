@@ -86,11 +86,11 @@ def held_out_runs(fitted: Fitted, held_out: Corpus) -> list[Run]:
     k, runs = fitted.model.k, []
     for span in held_out.spans:
         check = Forest(Profile(("forest",), tables, fitted.model))
-        scores = np.full((len(held_out.ids), k - 1), -np.inf, np.float32)
+        scores = np.full((len(held_out.ids), k - 1), -np.inf)
         peaks: dict[tuple[int, int], float] = {}
         for traffic in span.traffic(held_out.ids):
             known = traffic.known
-            lowest = known.window(check.score(traffic).scores, scores).min(axis=1)
+            lowest = known.window(check.scores(check.fast_windows(traffic)), scores).min(axis=1)
             for row in (lowest >= fitted.model.threshold).nonzero()[0]:
                 episode = int(known.frames.can_id[row]), int(known.frames.t_us[row]) // (10 * US)
                 peaks[episode] = max(peaks.get(episode, -np.inf), float(lowest[row]))

@@ -12,6 +12,7 @@ from firmware_py.frames import Array
 from firmware_py.incidents import Suspicion
 from firmware_py.profile import Profile
 from training.corpus import Corpus
+from training.learners import learn_tables
 
 MIN_OVERLAP = 0.4  # less data may put a field's edges elsewhere
 
@@ -24,7 +25,12 @@ class Misfire(NamedTuple):
     field: Field | None
 
 
-def find_misfires(profile: Profile, held_out: Corpus) -> set[Misfire]:
+def trial(
+    rest: Corpus, held_out: Corpus, checks: tuple[str, ...]
+) -> tuple[dict[str, Array], set[Misfire]]:
+    """Learn from the rest, and run the gateway's own engine over what was held out."""
+    tables = learn_tables(rest, checks)
+    profile = Profile(checks, {"ids": rest.ids, **tables})
     misfires = set()
 
     def note(suspicion: Suspicion) -> None:
@@ -36,7 +42,7 @@ def find_misfires(profile: Profile, held_out: Corpus) -> set[Misfire]:
         engine.incidents.on_conviction = note
         for batch in span.batches():
             engine.feed(batch)
-    return misfires
+    return tables, misfires
 
 
 def disarm(tables: Mapping[str, Array], misfires: Iterable[Misfire]) -> dict[str, Array]:

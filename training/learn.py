@@ -21,8 +21,7 @@ from training import forest
 from training.corpus import Corpus, Span, cut_spans, shelve
 from training.dbc import Database
 from training.detectors import Detector
-from training.heldout import Misfire, disarm, find_misfires
-from training.learners import learn_tables
+from training.heldout import Misfire, disarm, trial
 from training.options import Options
 from training.parallel import run_all
 from training.schedule import Schedule, id_table
@@ -35,12 +34,17 @@ logger = logging.getLogger(__name__)
 SAMPLE_WINDOWS = 250_000
 HEAVY_BYTES = 20 << 20
 HEAVY_FRAMES = 1_000_000
+HEAVY_FRAMES_FOR_RULES = 50_000  # their workers start quickly, as they need no scikit-learn
 
 
 class Source(NamedTuple):
     name: str
     batches: Callable[[], Iterable[FrameBatch]]
     size: int = 0  # bytes on disk, as a measure of the work
+
+    @classmethod
+    def of(cls, name: str, frames: FrameBatch) -> Source:
+        return cls(name, partial(list, [frames]))
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ def learn(paths: Sequence[Path], options: Options) -> Learned:
 
 def learn_simulated(options: Options) -> Learned:
     sources = [
-        Source(f"simulated drive {number}", partial(list, [frames]))
+        Source.of(f"simulated drive {number}", frames)
         for number, frames in enumerate(training_drives(options.seed), 1)
     ]
     learned = learn_from(sources, options)
@@ -79,7 +83,7 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
         corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
         rules = tuple(name for name in options.checks if name != "forest")
         fitted = _learn_forest(corpus, options, heavy)
-        tables, misfires = _learn_rules(corpus, rules, heavy)
+        tables, misfires = _learn_rules(corpus, rules)
         remarks = database.remarks(corpus) if database else []
     tables |= database.tables(ids) if database else {}
     tables |= {"ids": ids, "moments": fitted.moments, "forest": fitted.table}
@@ -144,23 +148,14 @@ def _fold_runs(rest: Windows, held_out: Corpus, options: Options) -> list[forest
     return forest.held_out_runs(fitted, held_out) if fitted else []
 
 
-def _learn_rules(
-    corpus: Corpus, checks: tuple[str, ...], heavy: bool
-) -> tuple[dict[str, Array], set[Misfire]]:
+def _learn_rules(corpus: Corpus, checks: tuple[str, ...]) -> tuple[dict[str, Array], set[Misfire]]:
     if not checks:
         return {}, set()
     # The final rules are tried too, on their own traffic: a fold may not have had them all.
     jobs = [(rest, held_out, checks) for rest, held_out in [(corpus, corpus), *corpus.folds()]]
-    trials = run_all("checks", _trial, jobs, heavy)
+    trials = run_all("checks", trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
     misfires = {misfire for _, found in trials for misfire in found}
     return disarm(trials[0][0], misfires), misfires
-
-
-def _trial(
-    rest: Corpus, held_out: Corpus, checks: tuple[str, ...]
-) -> tuple[dict[str, Array], set[Misfire]]:
-    tables = learn_tables(rest, checks)
-    return tables, find_misfires(Profile(checks, {"ids": rest.ids, **tables}), held_out)
 
 
 def _origin(captures: Sequence[Capture], options: Options) -> dict[str, Any]:

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
+from firmware_py import cli
+from firmware_py.bundle import MAX_K
 from firmware_py.checks import CHECKS
+from firmware_py.errors import PirdError
 
 MODELS = ("iforest", "ocsvm", "lof", "hbos", "elliptic", "autoencoder")
 
@@ -20,3 +24,44 @@ class Options:
     false_alerts_per_hour: float = 0.1  # the forest's budget on held-out traffic
     channel: str | None = None
     dbc: Path | None = None
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--model", choices=MODELS, default=Options.model, help="the detector (default: iforest)")
+    add(
+        "--k",
+        type=cli.integer(1, MAX_K),
+        default=Options.k,
+        metavar="N",
+        help="odd windows in a row that raise an alert (default: %(default)s)",
+    )
+    add("--paper", action="store_true", help="the method as published, for study")
+    add("--checks", type=_checks, metavar="NAME,...", help=f"(default: {', '.join(CHECKS)})")
+    add(
+        "--budget",
+        type=cli.positive,
+        default=Options.false_alerts_per_hour,
+        metavar="N",
+        help="the forest's false alerts an hour on held-out captures (default: %(default)s)",
+    )
+    add("--dbc", type=Path, metavar="FILE", help="names and signal layouts for this bus")
+    add("--seed", type=cli.integer(0, 2**32 - 1), default=0, metavar="N", help="(default: 0)")
+    cli.add_channel(parser)
+
+
+def from_arguments(args: argparse.Namespace) -> Options:
+    if args.paper and args.checks not in (None, ("forest",)):
+        raise PirdError("--paper is the forest alone, as published; leave out --checks or --paper")
+    checks = args.checks or (("forest",) if args.paper else Options.checks)
+    return Options(
+        args.model, checks, args.paper, args.k, args.seed, args.budget, args.channel, args.dbc
+    )
+
+
+def _checks(text: str) -> tuple[str, ...]:
+    chosen = {name.strip() for name in text.split(",")}
+    if unknown := chosen - set(CHECKS):
+        known = ",".join(CHECKS)
+        raise argparse.ArgumentTypeError(f"no check {min(unknown)!r}; choose from {known}")
+    return tuple(name for name in CHECKS if name in chosen)

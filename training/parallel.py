@@ -16,8 +16,9 @@ MAX_WORKERS = 4  # each holds a few hundred MB at its peak
 def run_all(
     label: str, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], heavy: bool
 ) -> list[T]:
-    """Processes take a second or two to start, so only `heavy` work gets them, and the rest threads."""
+    """Processes take a second or two to start, so only `heavy` work gets them; the rest gets threads."""
     workers = max(1, min(len(arguments), joblib.cpu_count(), MAX_WORKERS))
-    pool = joblib.Parallel(workers, "loky" if heavy else "threading", return_as="generator")
+    with joblib.parallel_config("loky", inner_max_num_threads=1):
+        pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")
     results = pool(joblib.delayed(job)(*args) for args in arguments)
     return list(tqdm(results, label, len(arguments), leave=False, disable=None))

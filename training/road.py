@@ -19,6 +19,8 @@ logger = logging.getLogger(__name__)
 
 METADATA = "capture_metadata.json"
 PUBLISHED = "ROAD is published at https://doi.org/10.5281/zenodo.10462796"
+CREDIT = "the ROAD dataset, Verma et al., PLoS ONE 19(1) e0296879, 2024, CC BY 4.0."
+KINDS = ("fabrication", "fuzzing", "masquerade")
 MAX_METADATA_BYTES = 1 << 20
 MASQUERADE = "_masquerade"
 
@@ -103,3 +105,10 @@ def _capture(folder: Path, name: str, entry: dict[str, Any]) -> RoadCapture:
         None if target.upper() == "XXX" else make_id(int(target, 16), False),
         bool(entry.get("modified")),
     )
+
+
+def logs_in(path: Path) -> list[Path]:
+    """ROAD's attack captures if this is its folder, and otherwise whatever logs are there."""
+    if path.name != "ambient" and attacks_folder(path):
+        return [capture.path for capture in attack_captures(path)]
+    return find_logs([path])

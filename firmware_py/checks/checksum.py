@@ -51,8 +51,8 @@ class Checksum(Check):
             return
         rule = self._rule_of[known.slot[rows]]
         due, applies = self._formulas.evaluate(known.frames.data[rows], rule)
-        found = self._reader.read(traffic.views[rows], rule)[:, 0]
-        applies &= self._reader.present(known.frames.length[rows], rule)[:, 0]
+        found = self._reader.read(traffic.views[rows], rule, known.frames.length[rows])[:, 0]
+        applies &= found >= 0
         wrong = np.zeros(len(known), bool)
         wrong[rows] = applies & (found != due)
 

@@ -57,17 +57,18 @@ class Counter(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
-        present = self._reader.present(known.frames.length, slot)
-        value = np.where(present, self._reader.read(traffic.views, slot), -1)
+        value = self._reader.read(traffic.views, slot, known.frames.length)
         before = known.previous(value, self._values)
-        step, modulus = self._step[slot], self._modulus[slot]
+        step, modulus = known.each(self._step), known.each(self._modulus)
         broken = ((value - before) % modulus != step) & ((value | before) >= 0)
         if not broken.any():
             return
         lost = most_lost(traffic.gap_us, self._period_us[slot], self._jitter_us[slot])
         broken &= breaks(value, before, step, modulus, lost[:, None])
         # Beside a payload at rest a checksum counts too, so all of an ID's counters must break.
-        broken &= (traffic.unbroken & traffic.settled & (broken == present).all(axis=1))[:, None]
+        broken &= (traffic.unbroken & traffic.settled & (broken == (value >= 0)).all(axis=1))[
+            :, None
+        ]
 
         def evidence(row: int, column: int) -> Evidence:
             field, at = Field.of(self._rules[slot[row], column]), (row, column)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames
 from firmware_py.errors import BundleError
-from firmware_py.features import FEATURES, TIMING_FEATURES, WINDOW, Featurizer
-from firmware_py.frames import Array
-from firmware_py.moments import moment_rows, residuals
+from firmware_py.features import FEATURES, WINDOW, Featurizer, timing_features
+from firmware_py.frames import US, Array
+from firmware_py.moments import EPSILON, moment_rows, residuals
 from firmware_py.profile import Profile
 from firmware_py.streams import GUEST_SLOTS, Streams
 from firmware_py.traffic import Traffic
@@ -21,6 +21,7 @@ from firmware_py.traffic import Traffic
 # down. So a window is scored only if its mean gap is short by this many sigma.
 MIN_SIGMA = 7.0
 FEATURES_SHOWN = 3
+NOTABLE_SIGMA = 2.0
 
 AS_PUBLISHED = Policy("medium", within_us=0, verbatim=True)
 DEPLOYED = Policy("high", repeats_in_storm=None)
@@ -31,11 +32,9 @@ class Windows:
     """The windows that end at a batch's frames, in the streams' order."""
 
     streams: Streams
-    features: Array  # (frames, 14)
     full: Array
-    rows: Array  # of the moments table
-    residuals: Array  # (frames, 14)
-    scores: Array  # minus infinity where the window was not scored
+    scored: Array
+    features: Callable[[Array], Array]  # of these rows
 
 
 class Forest(Check):
@@ -47,33 +46,50 @@ class Forest(Check):
             raise BundleError("the forest check has no model")
         self._model, self._moments = profile.model, profile.tables["moments"]
         self._columns = [FEATURES.index(name) for name in self._model.features]
-        payload = not set(self._model.features) <= set(TIMING_FEATURES)
         slots = len(profile.ids)
-        rules, self._armed = profile.one_by_slot(self.name)
-        self._threshold = rules["threshold"]
+        rules, armed = profile.one_by_slot(self.name)
+        self._threshold = rules["threshold"].astype(float)
+        own = self._moments[moment_rows(self._moments, profile.ids["can_id"])]
+        fast_s = own["mean"][:, 0] - MIN_SIGMA * (own["std"][:, 0] + EPSILON)
+        self._fast_span_us = np.where(armed, fast_s * US * (WINDOW - 1), -1)
+        self._times_us = np.zeros((slots, WINDOW - 1), np.int64)
         self._unbroken, self._run = np.zeros((2, slots), np.int64)
-        self._featurizer = Featurizer(slots, payload=payload)
-        self._guest_featurizer = Featurizer(GUEST_SLOTS, payload=payload)
+        self._featurizer, self._guest_featurizer = Featurizer(slots), Featurizer(GUEST_SLOTS)
         self._guest_run = np.zeros(GUEST_SLOTS, np.int64)
         self._latest: list[Windows] = []
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        known, paper = self.score(traffic), self._model.paper
-        self._latest = [known]
-        threshold = self._threshold[known.streams.slot]
-        yield from self._flag(known, self._model.threshold if paper else threshold, self._run)
-        if paper and traffic.guests is not None:
-            guests = self._windows(self._guest_featurizer, traffic.guests, None)
-            self._latest.append(guests)
-            yield from self._flag(guests, self._model.threshold, self._guest_run)
-
-    def score(self, traffic: Traffic) -> Windows:
-        """Score the trained IDs' windows."""
-        known, eligible = traffic.known, None
         if not self._model.paper:
-            whole = known.run(traffic.unbroken & traffic.settled, self._unbroken) >= WINDOW - 1
-            eligible = whole & self._armed[known.slot]
-        return self._windows(self._featurizer, known, eligible)
+            self._latest = [self.fast_windows(traffic)]
+            yield from self._flag(self._latest[0], self._threshold, self._run, DEPLOYED)
+            return
+        self._latest = []
+        for streams, featurizer, run in (
+            (traffic.known, self._featurizer, self._run),
+            (traffic.guests, self._guest_featurizer, self._guest_run),
+        ):
+            if streams is not None:
+                features, full = featurizer(streams)
+                self._latest.append(Windows(streams, full, full, features.__getitem__))
+                threshold = np.broadcast_to(self._model.threshold, run.shape)
+                yield from self._flag(self._latest[-1], threshold, run, AS_PUBLISHED)
+
+    def fast_windows(self, traffic: Traffic) -> Windows:
+        """Timing alone: the features of content follow the driving, and so never stay normal."""
+        known = traffic.known
+        times_us = known.window(known.frames.t_us, self._times_us)
+        whole = known.run(traffic.unbroken & traffic.settled, self._unbroken) >= WINDOW - 1
+        fast = times_us[:, -1] - times_us[:, 0] <= self._fast_span_us[known.slot]
+        return Windows(known, whole, whole & fast, lambda rows: timing_features(times_us[rows]))
+
+    def scores(self, windows: Windows) -> Array:
+        """Minus infinity where a window is not scored."""
+        scores, rows = np.full(len(windows.streams), -np.inf), windows.scored.nonzero()[0]
+        if len(rows):
+            own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
+            z = residuals(windows.features(rows), self._moments, own)
+            scores[rows] = self._model.score(z.take(self._columns, axis=1))
+        return scores
 
     def context(self, position: int, can_id: int) -> Mapping[str, Any]:
         """The features of the frame's window that are furthest from the ID's normal."""
@@ -81,40 +97,39 @@ class Forest(Check):
             streams = windows.streams
             own = (streams.position == position) & (streams.frames.can_id == can_id)
             for row in (own & windows.full).nonzero()[0]:
-                if deviations := self._deviations(windows, row, least_sigma=2.0):
+                if deviations := self._deviations(windows, row, NOTABLE_SIGMA):
                     return {"features": deviations}
         return {}
 
-    def _windows(self, featurizer: Featurizer, streams: Streams, eligible: Array | None) -> Windows:
-        features, full = featurizer(streams)
-        rows = moment_rows(self._moments, streams.frames.can_id)
-        z = residuals(features, self._moments, rows)
-        scored = full if eligible is None else full & eligible & (z[:, 0] <= -MIN_SIGMA)
-        scores = np.full(len(streams), -np.inf, np.float32)
-        if scored.any():
-            scores[scored] = self._model.score(z[scored][:, self._columns])
-        return Windows(streams, features, full, rows, z, scores)
+    def _flag(
+        self, windows: Windows, threshold: Array, run: Array, policy: Policy
+    ) -> Iterator[Flags]:
+        streams = windows.streams
+        if not windows.scored.any():
+            run[streams.slot] = 0
+            return
+        scores, limit = self.scores(windows), threshold[streams.slot]
 
-    def _flag(self, windows: Windows, threshold: Array | float, run: Array) -> Iterator[Flags]:
         def evidence(row: int) -> Evidence:
-            limit = float(np.broadcast_to(threshold, windows.scores.shape)[row])
             parts = [
                 f"{name} {value['observed']:g}, expected {value['expected']:g}"
-                for name, value in self._deviations(windows, row, least_sigma=0.0).items()
+                for name, value in self._deviations(windows, row, 0.0).items()
             ]
             text = f"{self._model.k} odd windows in a row: {'; '.join(parts)}"
-            return Evidence(text, round(float(windows.scores[row]), 3), round(limit, 3))
+            return Evidence(text, round(float(scores[row]), 3), round(float(limit[row]), 3))
 
-        odd = windows.streams.run(windows.scores >= threshold, run) >= self._model.k
-        policy = AS_PUBLISHED if self._model.paper else DEPLOYED
-        return flag_frames(policy, windows.streams, odd, evidence)
+        odd = streams.run(scores >= limit, run) >= self._model.k
+        yield from flag_frames(policy, streams, odd, evidence)
 
     def _deviations(self, windows: Windows, row: int, least_sigma: float) -> dict[str, Any]:
-        z, mean = windows.residuals[row], self._moments["mean"][windows.rows[row]]
+        rows = np.array([row])
+        own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
+        features = windows.features(rows)
+        z, mean = residuals(features, self._moments, own)[0], self._moments["mean"][own[0]]
         furthest = sorted(self._columns, key=lambda column: -abs(z[column]))[:FEATURES_SHOWN]
         return {
             FEATURES[column]: {
-                "observed": float(f"{windows.features[row, column]:.3g}"),
+                "observed": float(f"{features[0, column]:.3g}"),
                 "expected": float(f"{mean[column]:.3g}"),
                 "sigma": round(float(z[column]), 1),
             }

@@ -31,28 +31,28 @@ class Freeze(Check):
         self._rules, filled = profile.by_slot(self.name)
         self._reader = FieldReader(self._rules, filled)
         self._limit = np.where(filled, self._rules["limit"].astype(np.int64), 1 << 62)
+        self._lively, self._rest = self._rules["lively"].copy(), self._rules["rest"].copy()
         self._values, self._still = np.zeros((2, *filled.shape), np.int64)
         self._moves = np.zeros((len(filled), LIVELY_FRAMES - 1, filled.shape[1]), np.uint8)
         self._liveliness = np.zeros(filled.shape, np.uint8)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
-        value = self._reader.read(traffic.views, slot)
+        value = self._reader.read(traffic.views, slot, known.frames.length)
         moved = value != known.previous(value, self._values)
-        counted = self._reader.present(known.frames.length, slot) & traffic.settled[:, None]
+        counted = (value != -1) & traffic.settled[:, None]
         still = known.run(~moved & counted, self._still)
         moves = known.window(moved & counted, self._moves).sum(axis=1, dtype=np.uint8)
         liveliness = known.held(moves, still == 0, self._liveliness)
-        frozen = still >= self._limit[slot]
+        frozen = still >= known.each(self._limit)
         if not frozen.any():
             return
-        rules = self._rules[slot]
-        frozen &= (liveliness >= rules["lively"]) & (value != rules["rest"])
-        frozen &= (value != 0) & (value != self._reader.modulus[slot] - 1)
+        frozen &= (liveliness >= known.each(self._lively)) & (value != known.each(self._rest))
+        frozen &= (value != 0) & (value != known.each(self._reader.modulus) - 1)
 
         def evidence(row: int, column: int) -> Evidence:
-            field, frames = Field.of(rules[row, column]), int(still[row, column])
-            most = int(rules["limit"][row, column]) - 1
+            field, frames = Field.of(self._rules[slot[row], column]), int(still[row, column])
+            most = int(self._limit[slot[row], column]) - 1
             text = f"{field} stood still for {frames} frames, expected at most {most}"
             return Evidence(text, frames, most, field, payload(known, row))
 

@@ -43,15 +43,14 @@ class Jump(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
-        present = self._reader.present(known.frames.length, slot)
         values = known.window(
-            np.where(present, self._reader.read(traffic.views, slot), -1), self._values
+            self._reader.read(traffic.views, slot, known.frames.length), self._values
         )  # (frames, DEPTH + 1, fields)
         on_time = (
             traffic.unbroken & traffic.settled & (traffic.gap_us <= self._longest_gap_us[slot])
         )
         whole = known.run(on_time, self._whole) >= DEPTH
-        modulus, limit = self._reader.modulus[slot], self._limit[slot]
+        modulus, limit = known.each(self._reader.modulus), known.each(self._limit)
         jumped = distance(values[:, SIDE], values[:, SIDE - 1], modulus) > limit
         if not jumped.any():
             return

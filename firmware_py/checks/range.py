@@ -34,15 +34,14 @@ class Range(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
-        present = self._reader.present(known.frames.length, slot)
-        value = np.where(present, self._reader.read(traffic.views, slot), -1)
+        value = self._reader.read(traffic.views, slot, known.frames.length)
         before = known.previous(value, self._values)
-        low, high = self._low[slot], self._high[slot]
-        outside = ((value < low) | (value > high)) & present & traffic.settled[:, None]
+        low, high = known.each(self._low), known.each(self._high)
+        outside = ((value < low) | (value > high)) & (value >= 0) & traffic.settled[:, None]
         if not outside.any():
             self._thrown[slot] = False
             return
-        leapt = distance(value, before, self._reader.modulus[slot]) > self._step[slot]
+        leapt = distance(value, before, known.each(self._reader.modulus)) > known.each(self._step)
         leapt &= (before >= low) & (before <= high) & traffic.unbroken[:, None]
         # A payload of all ones is how an ECU says that it has nothing to report.
         outside &= ((known.frames.data == 0xFF).sum(axis=1) < known.frames.length)[:, None]

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 from firmware_py import cli, settings
+from firmware_py.commands import skip_mf4_support
 
 
 def configure(parser: cli.Parser) -> None:
@@ -22,6 +23,7 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from firmware_py import diagnosis, gateway, selftest
 
+    skip_mf4_support()
     chosen = settings.from_arguments(args)
     if args.self_test:
         selftest.prove(gateway.load_profile(chosen), json.loads(args.self_test.read_bytes()))

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from firmware_py import cli, settings
+from firmware_py.commands import skip_mf4_support
 
 
 def configure(parser: cli.Parser) -> None:
@@ -30,6 +31,7 @@ def execute(args: argparse.Namespace) -> int:
     from firmware_py.recorder import record
     from firmware_py.sources import open_source
 
+    skip_mf4_support()
     chosen = settings.from_arguments(args)
     summary = record(args.out, chosen.iface, partial(open_source, chosen), args.seconds)
     sys.stdout.write(Encoder().line(summary).decode())

@@ -7,6 +7,7 @@ import logging
 from functools import partial
 
 from firmware_py import cli, settings
+from firmware_py.commands import skip_mf4_support
 
 logger = logging.getLogger(__name__)
 
@@ -19,6 +20,7 @@ def execute(args: argparse.Namespace) -> int:
     from firmware_py.gateway import Gateway
     from firmware_py.sources import open_source
 
+    skip_mf4_support()
     chosen = settings.from_arguments(args)
     if args.bitrate and chosen.driver == "socketcan":
         logger.warning(

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from firmware_py import cli
+from firmware_py.commands import skip_mf4_support
 
 
 def configure(parser: cli.Parser) -> None:
@@ -19,8 +20,10 @@ def execute(args: argparse.Namespace) -> int:
     from firmware_py.bundle import load_bundle
     from firmware_py.engine import Engine
     from firmware_py.events import Encoder
-    from firmware_py.logs import read_log
+    from firmware_py.logs import detect, read_log
 
+    if detect(args.log).name != "MF4":
+        skip_mf4_support()
     encoder = Encoder()
     for event in Engine(load_bundle(args.bundle)).scan(read_log(args.log, args.channel)):
         sys.stdout.write(encoder.line(event).decode())

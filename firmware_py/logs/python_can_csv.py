@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import io
 
-import can
-
 from firmware_py.logs.library import message_row
 from firmware_py.logs.spreadsheet import TableParser, truth
 from firmware_py.logs.text import Row
@@ -22,6 +20,8 @@ class PythonCanCsv(TableParser):
     time_column = "timestamp"
 
     def parse_cells(self, cells: list[str]) -> Row:
+        import can
+
         at = self.columns
         flags = [str(int(truth(cells[at[name]]))) for name in FLAGS]
         data = cells[at["data"]] if at["data"] < len(cells) else ""

@@ -13,7 +13,7 @@ from export.onnx_graph import OPSETS
 from firmware_py.features import FEATURES, WINDOW
 from firmware_py.frames import US, FrameBatch
 from firmware_py.onnx_model import OnnxModel
-from firmware_py.receiver import BEAT_S
+from hil.bench.throughput import BATCH_US
 from training.detectors.iforest import TREES
 
 WARM_UP_S, MEASURED_S = 3, 2  # of traffic; only frames after the windows have filled are timed
@@ -26,7 +26,7 @@ def baseline_rate(frames: FrameBatch) -> float:
     windows: dict[int, deque[tuple[float, bytes]]] = defaultdict(lambda: deque(maxlen=WINDOW))
     elapsed_s = (frames.t_us - frames.t_us[0]) / US
     count, spent_s = 0, 0.0
-    for batch in frames[elapsed_s < WARM_UP_S + MEASURED_S].split_by_time(round(BEAT_S * US)):
+    for batch in frames[elapsed_s < WARM_UP_S + MEASURED_S].split_by_time(BATCH_US):
         timed, started_s, rows = (
             batch.t_us[0] - frames.t_us[0] >= WARM_UP_S * US,
             time.process_time(),

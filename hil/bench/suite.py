@@ -18,6 +18,7 @@ from hil.bench.process import cost_of
 from hil.bench.workload import Workload
 from hil.rig import python
 from training import road
+from training.cases import load_case
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +81,7 @@ def _before_attacks(road_dir: Path, folder: Path) -> list[Path]:
     folder.mkdir()
     for capture in road.attack_captures(road_dir):
         if not capture.edited:
-            frames = load_log(capture.path)
-            benign = frames[frames.t_us < capture.attacks(int(frames.t_us[0]))[0].start_us]
+            benign = load_case(capture.path).before_attacks
             (folder / f"{capture.name}.log").write_bytes(format_lines(benign))
     return sorted(folder.iterdir())
 

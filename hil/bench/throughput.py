@@ -11,12 +11,12 @@ import numpy as np
 from firmware_py.bundle import MODEL, load_bundle
 from firmware_py.engine import Engine
 from firmware_py.onnx_model import OnnxModel
-from firmware_py.receiver import BEAT_S
 from hil.bench.process import Cost, cost_of
 from hil.bench.workload import Workload
 from hil.rig import python
 
 FLOOR_WINDOWS = 4096
+BATCH_US = 20_000
 REPEATS = 3
 
 
@@ -42,7 +42,7 @@ def floor_rate(forest_bundle: Path) -> float:
 
 def engine_rate(workload: Workload) -> float:
     profile = load_bundle(workload.bundle)
-    batches = list(workload.frames.split_by_time(round(BEAT_S * 1e6)))
+    batches = list(workload.frames.split_by_time(BATCH_US))
     return best_rate(len(workload.frames), lambda: list(Engine(profile).scan(batches)))
 
 

@@ -39,7 +39,9 @@ def configure(parser: cli.Parser) -> None:
     add("--driver", default="socketcan", metavar="NAME", help="(default: %(default)s)")
     add("--bitrate", type=cli.integer(1000, 10**7), metavar="N", help="for drivers that take one")
     add_serial(parser, "read the gateway's events here, and judge them", required=False)
-    add("--junit", type=Path, metavar="FILE", help="also write the verdicts as JUnit XML")
+    add(
+        "--junit", type=cli.output_file, metavar="FILE", help="also write the verdicts as JUnit XML"
+    )
     add("--speed", type=cli.positive, default=1.0, metavar="X", help="(default: 1)")
     add("--loop", action="store_true", help="start again after the last capture, until Ctrl-C")
     add("--force", action="store_true", help="send even if the bus has other traffic")
@@ -53,8 +55,10 @@ def execute(args: argparse.Namespace) -> int:
     from hil.trial import run_trial
     from hil.witness import Witness
 
-    if args.junit and not (args.serial and args.junit.parent.is_dir()):
-        raise PirdError("--junit needs --serial for its verdicts, and a folder that exists")
+    if args.junit and not args.serial:
+        raise PirdError(
+            "--junit has no verdicts to write without the gateway's events; add --serial"
+        )
     if args.serial and args.speed != 1:
         logger.warning("at another speed no ID keeps its schedule, so expect the gateway to object")
     loaders, trials = _loaders(args.captures, args.channel), []
@@ -83,7 +87,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _loaders(paths: list[Path], channel: str | None) -> list[Callable[[], Case]]:
-    from firmware_py.logs import detect, find_logs
+    from firmware_py.logs import detect
     from training import road
     from training.cases import load_case, simulated_case
 
@@ -93,10 +97,7 @@ def _loaders(paths: list[Path], channel: str | None) -> list[Callable[[], Case]]
     if not paths:
         logger.info("No capture given and ROAD_DIR is not set: replaying a simulated drive.")
         return [simulated_case]
-    logs = []
-    for path in paths:
-        is_road = path.name != "ambient" and road.attacks_folder(path)
-        logs += [c.path for c in road.attack_captures(path)] if is_road else find_logs([path])
+    logs = [log for path in paths for log in road.logs_in(path)]
     for log in logs:
         detect(log)  # a wrong file is refused before anything is sent
     return [partial(load_case, log, channel) for log in logs]

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.checks.checksum import BITS, Checksum, Formulas
-from firmware_py.fields import WORD_BITS, Field
+from firmware_py.fields import Field
 from firmware_py.frames import Array
 from training.gf2 import Basis, as_integer
 from training.stream import Stream
 
 SAMPLE_PAYLOADS = 2000
 MIN_SPARE_BITS = 96  # of checksum, confirmed beyond those that solving for the weights uses up
-MIN_FLIP_SHARE = 0.15  # every bit of a checksum flips often when the payload changes
+MIN_FLIP_SHARE = 0.05  # every bit of a checksum flips often when the payload changes
 MIN_SOURCE_BYTES = 2  # a function of one other byte is a copy, which may hold by chance
 MIN_SOURCE_BITS = 12
 BLOCK = 1 << 16
@@ -54,21 +54,24 @@ def _basis(columns: list[int], without: list[int]) -> Basis:
 
 
 def _candidates(stream: Stream, columns: list[int]) -> list[Field]:
-    """Busy bytes, then nibbles, whose lowest bit depends on others, as every checksum's does."""
+    """Busy bytes, then nibbles, whose lowest bit depends on others, as every checksum's does.
+
+    A sum can be solved for any of its terms. The checksum is the one that changes most often.
+    """
     steps = stream.steps[:: len(stream.steps) // SAMPLE_PAYLOADS + 1]
     changes = (stream.data[steps] ^ stream.data[steps - 1])[:, : stream.length]
-    flips = np.unpackbits(changes, axis=1, bitorder="little").sum(axis=0, dtype=int)
-    busy = flips > MIN_FLIP_SHARE * changes.any(axis=1).sum()
+    flips = np.unpackbits(changes, axis=1, bitorder="little")
+    busy = flips.sum(axis=0) > MIN_FLIP_SHARE * changes.any(axis=1).sum()
     related = 0
     for relation in _basis(columns, []).relations:
         related |= relation
     starts = [
-        (-width, -flips[bit : bit + width].min(), bit)
+        (-width, -int(flips[:, bit : bit + width].any(axis=1).sum()), -bit)
         for width in (8, 4)
         for bit in range(0, len(busy), width)
         if busy[bit : bit + width].all() and related >> bit & 1
     ]
-    return [Field(2 * (bit // WORD_BITS), bit % WORD_BITS, -w) for w, _, bit in sorted(starts)]
+    return [Field.within_byte(-bit, -width) for width, _, bit in sorted(starts)]
 
 
 def _solve(

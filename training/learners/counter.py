@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.checks.counter import breaks, most_lost
-from firmware_py.fields import WORD_BITS, Field
+from firmware_py.fields import Field
 from firmware_py.frames import Array
 from training.stream import Stream
 
@@ -58,4 +58,4 @@ def _candidates(stream: Stream, sample: Array) -> Iterator[Field]:
                 if np.bincount(step).max() >= MIN_SHARE_IN_SAMPLE * len(sample) * (
                     1 - 2 / (mask + 2)
                 ):
-                    yield Field(2 * (bit // WORD_BITS), bit % WORD_BITS, width)
+                    yield Field.within_byte(bit, width)

@@ -1,0 +1,88 @@
+"""Elements, tables and the page around them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from xml.etree.ElementTree import Element, tostring
+
+from firmware_py import __version__
+from firmware_py.cli import printable
+from firmware_py.columns import cell
+
+Child = Element | str
+
+POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+STYLE = """
+:root { color-scheme: light dark; --ink: #1c2430; --soft: #5d6877; --rule: #d9dee5; --paper: #fff;
+  --panel: #f4f6f9; --seen: #1f5fa8; --normal: #2b8a5b; --alarm: #c62f3e; --truth: #d98a00; }
+@media (prefers-color-scheme: dark) { :root { --ink: #e4e8ee; --soft: #9aa5b4; --rule: #353d49;
+  --paper: #14181e; --panel: #1d232c; --seen: #6db1ff; --normal: #58c48d; --alarm: #ff6b78; } }
+body { font: 15px/1.5 system-ui, sans-serif; color: var(--ink); background: var(--paper);
+  max-width: 960px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.5rem; margin-bottom: .5rem; } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
+h3 { font-size: 1rem; margin: 1.5rem 0 0; } p { margin: .3rem 0; }
+.verdict { background: var(--panel); border-left: 4px solid var(--seen); padding: .6rem 1rem; }
+.verdict p:first-child { font-size: 1.15rem; font-weight: 600; }
+.note, footer { color: var(--soft); font-size: .87rem; } footer { margin-top: 2rem; }
+.scroll { overflow-x: auto; } table { border-collapse: collapse; font-size: .87rem; width: 100%; }
+th, td { padding: .2rem .5rem; border-bottom: 1px solid var(--rule); text-align: left;
+  white-space: nowrap; font-variant-numeric: tabular-nums; } th { color: var(--soft); }
+summary { cursor: pointer; color: var(--seen); }
+svg { width: 100%; height: auto; display: block; } svg text { fill: var(--soft); font-size: 12px; }
+.rule { stroke: var(--rule); } .track { fill: var(--panel); }
+.seen { stroke: var(--seen); stroke-width: 3; stroke-linecap: round; fill: none; }
+.normal { fill: var(--normal); fill-opacity: .18; stroke: var(--normal); stroke-width: 1; }
+.expected { stroke: var(--normal); stroke-width: 1.5; fill: none; }
+.truth { fill: var(--truth); fill-opacity: .3; } .alarm { fill: var(--alarm); }
+.raw { fill: var(--soft); } .residual { fill: var(--seen); } .whisker { stroke: var(--ink); }
+"""
+
+
+def el(tag: str, *children: Child | Iterable[Child], **attributes: object) -> Element:
+    """An underscore in an attribute's name is a dash, or nothing at its end."""
+    named = {name.rstrip("_").replace("_", "-"): _text(value) for name, value in attributes.items()}
+    element = Element(tag, named)
+    for group in children:
+        for child in [group] if isinstance(group, Element | str) else group:
+            if not isinstance(child, str):
+                element.append(child)
+            elif len(element):
+                element[-1].tail = (element[-1].tail or "") + printable(child)
+            else:
+                element.text = (element.text or "") + printable(child)
+    return element
+
+
+def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Element:
+    head = el("tr", (el("th", name) for name in header))
+    body = (el("tr", (el("td", cell(value)) for value in row)) for row in rows)
+    return el("div", el("table", el("thead", head), el("tbody", body)), class_="scroll")
+
+
+def verdict(sentences: Iterable[str]) -> Element:
+    return el("div", (el("p", sentence) for sentence in sentences), class_="verdict")
+
+
+def note(text: str) -> Element:
+    return el("p", text, class_="note")
+
+
+def document(title: str, content: Iterable[Child]) -> str:
+    style = Element("style")
+    style.text = STYLE
+    head = el(
+        "head",
+        el("meta", charset="utf-8"),
+        el("meta", http_equiv="Content-Security-Policy", content=POLICY),
+        el("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        el("title", title),
+        style,
+    )
+    body = el("body", el("h1", title), content, el("footer", f"pird-gateway {__version__}"))
+    return "<!doctype html>\n" + tostring(
+        el("html", head, body, lang="en"), "unicode", method="html"
+    )
+
+
+def _text(value: object) -> str:
+    return f"{value:.1f}" if isinstance(value, float) else str(value)

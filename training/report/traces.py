@@ -1,0 +1,172 @@
+"""For an alert, the quantity that its check objected to, and that quantity's learned normal."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmware_py import names
+from firmware_py.checks.checksum import Formulas
+from firmware_py.checks.flood import SPAN_US
+from firmware_py.events import Event
+from firmware_py.fields import Field, payload_views
+from firmware_py.frames import US, Array, FrameBatch, make_id
+from firmware_py.profile import Profile
+from training.stream import run_lengths
+
+
+@dataclass(frozen=True)
+class Trace:
+    title: str
+    t_us: Array
+    values: Array
+    normal: tuple[float, float] | None = None
+    expected: Array | None = None  # for each value, where there is no one normal band
+
+
+@dataclass(frozen=True)
+class Scene:
+    """An alert, and the data frames around it."""
+
+    alert: Event
+    profile: Profile
+    frames: FrameBatch
+
+    @property
+    def can_id(self) -> int:
+        return make_id(int(self.alert["can_id"], 16), len(self.alert["can_id"]) > len("0x7FF"))
+
+    @property
+    def own(self) -> FrameBatch:
+        return self.frames[self.frames.can_id == self.can_id]
+
+    @property
+    def field(self) -> Field:
+        return Field(*self.alert["field"])
+
+    def rules(self, table: str) -> Array:
+        """The ID's rows; of those, the offending field's if the table has fields."""
+        rows = self.profile.tables[table]
+        rows = rows[rows["can_id"] == self.can_id]
+        if "field" in self.alert and "view" in (rows.dtype.names or ()):
+            return rows[[Field.of(row) == self.field for row in rows]]
+        return rows
+
+    def values(self) -> Trace:
+        own = self.own[self.own.length == self.rules(self.alert["reason"])["length"][0]]
+        return Trace(str(self.field), own.t_us, self.field.read(payload_views(own.data)))
+
+
+def trace(scene: Scene) -> Trace:
+    if scene.alert["can_id"] is None:
+        return _unknown_ids(scene) if scene.alert["reason"] == "unknown_ids" else _bus_rate(scene)
+    return _TRACES.get(scene.alert["reason"], _period)(scene)
+
+
+def _period(scene: Scene) -> Trace:
+    t_us, normal = scene.own.t_us, None
+    for row in scene.rules("ids"):
+        period_ms, jitter_ms = row["period_us"] / 1000, row["jitter_us"] / 1000
+        normal = (period_ms - jitter_ms, period_ms + jitter_ms) if period_ms else None
+    return Trace("gap between frames, ms", t_us[1:], np.diff(t_us) / 1000, normal)
+
+
+def _per_second(title: str, scene: Scene, t_us: Array, normal: tuple[float, float] | None) -> Trace:
+    edges = np.arange(scene.frames.t_us.min(), scene.frames.t_us.max() + 1, SPAN_US)
+    counts = np.diff(np.sort(t_us).searchsorted(edges))
+    return Trace(title, edges[1:], counts * US / SPAN_US, normal)
+
+
+def _bus_rate(scene: Scene) -> Trace:
+    rules = scene.profile.tables.get("flood")
+    normal = None if rules is None else (0.0, float(rules["most_frames"][-1]) * US / SPAN_US)
+    return _per_second("frames a second on the bus", scene, scene.frames.t_us, normal)
+
+
+def _unknown_ids(scene: Scene) -> Trace:
+    unknown = ~np.isin(scene.frames.can_id, scene.profile.ids["can_id"])
+    return _per_second("frames a second on unknown IDs", scene, scene.frames.t_us[unknown], (0, 0))
+
+
+def _length(scene: Scene) -> Trace:
+    seen = scene.rules("length")["length"]
+    return Trace("length, bytes", scene.own.t_us, scene.own.length, (seen.min(), seen.max()))
+
+
+def _counter(scene: Scene) -> Trace:
+    raw, rule = scene.values(), scene.rules("counter")[0]
+    steps = np.diff(raw.values) % int(rule["modulus"])
+    return Trace(f"step of the counter in {raw.title}", raw.t_us[1:], steps, (rule["step"],) * 2)
+
+
+def _checksum(scene: Scene) -> Trace:
+    rules = scene.rules("checksum")
+    raw, own = scene.values(), scene.own[scene.own.length == rules["length"][0]]
+    due, applies = Formulas(rules).evaluate(own.data, np.zeros(len(own), np.intp))
+    error = (raw.values - due)[applies]
+    return Trace(f"the checksum in {raw.title}, less its due", raw.t_us[applies], error, (0, 0))
+
+
+def _jump(scene: Scene) -> Trace:
+    raw, limit = scene.values(), int(scene.rules("jump")["limit"][0])
+    before = raw.values[(np.abs(np.diff(raw.values)) > limit).argmax()]
+    normal = (max(before - limit, 0), min(before + limit, scene.field.ones))
+    return _in_units(scene, replace(raw, normal=normal))
+
+
+def _range(scene: Scene) -> Trace:
+    rule = scene.rules("range")[0]
+    return _in_units(scene, replace(scene.values(), normal=(rule["low"], rule["high"])))
+
+
+def _freeze(scene: Scene) -> Trace:
+    raw, limit = scene.values(), scene.rules("freeze")["limit"][0]
+    still = run_lengths(np.diff(raw.values, prepend=~raw.values[:1]) == 0)
+    return Trace(f"frames for which {raw.title} has stood still", raw.t_us, still, (0, limit - 1))
+
+
+def _replay(scene: Scene) -> Trace:
+    own = scene.own
+    noise = payload_views(own.data)[:, 0] & scene.rules("replay")["noise"][0]
+    data = np.ascontiguousarray(noise).view(np.uint8).reshape(-1, 8)
+    byte = int(np.count_nonzero(np.diff(data, axis=0), axis=0).argmax())
+    return Trace(f"byte {byte}, whose noise normally never repeats", own.t_us, data[:, byte])
+
+
+def _agreement(scene: Scene) -> Trace:
+    raw, rule = scene.values(), scene.rules("agreement")[0]
+    other = scene.frames[scene.frames.can_id == rule["witness_id"]]
+    field = Field(*(int(rule[f"witness_{part}"]) for part in Field._fields))
+    latest = np.maximum(other.t_us.searchsorted(raw.t_us) - 1, 0)
+    due = rule["gain"] * field.read(payload_views(other.data))[latest] + rule["offset"]
+    return _in_units(scene, replace(raw, expected=due))
+
+
+def _in_units(scene: Scene, raw: Trace) -> Trace:
+    """As the DBC file's signal, where the field is just that signal, unsigned."""
+    if "signal" not in scene.alert:
+        return raw
+    row = names.find_signal(
+        scene.rules("signals"), scene.field.bits, bytes.fromhex(scene.alert["data"])
+    )
+    if row is None or row["kind"] > names.BIG_ENDIAN or names.own_bits(row) != scene.field.bits:
+        return replace(raw, title=f"{raw.title}, in {scene.alert['signal']}")
+    title = f"{scene.alert['signal']}, {scene.alert.get('unit', 'no unit')}"
+    scale, offset = float(row["scale"]), float(row["offset"])
+    low, high = sorted(bound * scale + offset for bound in raw.normal or (0, 0))
+    expected = None if raw.expected is None else raw.expected * scale + offset
+    return Trace(title, raw.t_us, raw.values * scale + offset, raw.normal and (low, high), expected)
+
+
+_TRACES: dict[str, Callable[[Scene], Trace]] = {
+    "length": _length,
+    "counter": _counter,
+    "checksum": _checksum,
+    "jump": _jump,
+    "range": _range,
+    "freeze": _freeze,
+    "replay": _replay,
+    "agreement": _agreement,
+}
