@@ -30,7 +30,7 @@ def to_onnx(detector: Detector) -> tuple[bytes, float]:
 
 
 def _iforest(g: Graph, x: str, detector: IForest) -> str:
-    """One tree-ensemble node whose leaves hold depth + c(n), scaled so that they sum to ln(score)."""
+    """One tree-ensemble node. Its leaves hold depth + c(n), scaled to sum to ln(score)."""
     forest = detector.forest
     scale = -np.log(2) / (len(forest.estimators_) * _path_length(np.array(forest.max_samples_)))
     columns: dict[str, list[Any]] = defaultdict(list)

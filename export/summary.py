@@ -45,14 +45,15 @@ def _overview(learned: Learned, folder: Path, onnx_error: float) -> Iterator[str
     kind = "SIMULATED" if profile.origin["simulated"] else "benign"
     yield f"Wrote {folder}"
     yield (
-        f"Learned {len(profile.ids)} IDs ({(profile.ids['period_us'] > 0).sum()} on a schedule) from "
-        f"{sum(capture['frames'] for capture in captures):,} frames: {_seconds(profile):,.0f} s of "
-        f"{kind} traffic in {len(captures)} capture(s)."
+        f"Learned {len(profile.ids)} IDs ({(profile.ids['period_us'] > 0).sum()} on a schedule) "
+        f"from {sum(capture['frames'] for capture in captures):,} frames: {_seconds(profile):,.0f} s "
+        f"of {kind} traffic in {len(captures)} capture(s)."
     )
     if model := profile.model:
         yield (
             f"Model: {learned.detector.name} on {len(model.features)} features, threshold "
-            f"{model.threshold:.3f}, k = {model.k}; ONNX is within {onnx_error:.0e} of scikit-learn."
+            f"{model.threshold:.3f}, k = {model.k}; "
+            f"ONNX is within {onnx_error:.0e} of scikit-learn."
         )
 
 

@@ -74,7 +74,7 @@ def is_bundle(folder: Path) -> bool:
 
 
 def load_bundle(folder: Path, verify: Callable[[Path, bytes], None] | None = None) -> Profile:
-    """Read and check a bundle. `verify` sees the folder and the manifest before they are trusted."""
+    """Read and check a bundle. `verify` sees the folder and the manifest first."""
     if not (folder / MANIFEST).is_file():
         raise BundleError(
             f"{folder} is not a bundle: it has no {MANIFEST}; make one with `python -m export`"

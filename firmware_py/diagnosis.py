@@ -1,4 +1,4 @@
-"""Why a gateway is silent: one finding each for the bundle, interface, traffic, port and service."""
+"""Why a gateway is silent: findings on the bundle, interface, traffic, port and service."""
 
 from __future__ import annotations
 

@@ -48,7 +48,7 @@ def decode(line: bytes) -> Event | None:
         fields = json.loads(sealed[0].decode("ascii"))
     except (ValueError, RecursionError):
         return None
-    required = {"event": str, "seq": int, "t": (int, float), "run": str}
+    required = {"event": str, "seq": int, "t": float, "run": str}
     valid = all(isinstance(fields.get(name), kind) for name, kind in required.items())
     return fields if valid else None
 

@@ -71,7 +71,8 @@ def payload_views(data: Array) -> Array:
 def distance(a: Array, b: Array, modulus: Array | int) -> Array:
     """The shorter way round, so that signed and wrapping values move smoothly too."""
     step = (a - b) & (modulus - 1)
-    return np.minimum(step, modulus - step)
+    shorter: Array = np.minimum(step, modulus - step)
+    return shorter
 
 
 class FieldReader:
@@ -84,7 +85,7 @@ class FieldReader:
         self._columns = np.stack([rules["view"], rules["shift"], self.modulus - 1, usual])
 
     def read(self, views: Array, slot: Array, length: Array) -> Array:
-        """(frames, fields) int64; -1 where the ID has no such field, or the length is not the usual."""
+        """(frames, fields) int64; -1 where there is no field, or the length is unusual."""
         view, shift, mask, usual = self._columns.take(slot, axis=1)
         index = view + np.arange(0, views.size, views.shape[1])[:, None]
         return np.where(

@@ -51,7 +51,8 @@ class FrameBatch:
     @property
     def is_data(self) -> Array:
         """True for every frame that is neither a remote nor an error frame."""
-        return (self.can_id & (REMOTE | ERROR)) == 0
+        is_data: Array = (self.can_id & (REMOTE | ERROR)) == 0
+        return is_data
 
     def split(self, size: int) -> Iterator[FrameBatch]:
         """Cut into consecutive batches of at most `size` frames."""

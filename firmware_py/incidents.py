@@ -18,6 +18,7 @@ QUORUM = 3  # this many IDs changing their ways together are the vehicle's doing
 CROWD = 3  # after this many incidents in quick succession, the next ones merge into one
 MAX_OPEN = 256  # incidents on single IDs; further ones merge into the bus's
 STREAK_SLACK_US = 30_000
+NO_EVIDENCE = Evidence("")
 
 Describe = Callable[[], tuple[Evidence, Mapping[str, Any]]]  # the evidence, and an alert's fields
 
@@ -37,7 +38,7 @@ class Suspicion:
     verdict: bool | None = None
     due_us: int | None = None  # when a circumstantial one is decided
     fields: Mapping[str, Any] = field(default_factory=dict)
-    evidence: Evidence = Evidence("")
+    evidence: Evidence = NO_EVIDENCE
 
 
 @dataclass
@@ -104,7 +105,7 @@ class Incidents:
         self._upheaval_us = t_us
 
     def advance(self, t_us: int, reached: Callable[[int], int]) -> None:
-        """Decide what is due by `t_us`. `reached` gives the first frame's time from a deadline on."""
+        """Decide what is due by `t_us`. `reached` maps a deadline to the next frame's time."""
         while self._due_us <= t_us:
             due_us = self._due_us
             for suspicion in [s for s in self._suspicions.values() if s.due_us == due_us]:

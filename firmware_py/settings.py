@@ -21,6 +21,8 @@ else:
 
 MAX_FILE_BYTES = 1 << 16
 
+parse_toml = tomllib.loads
+
 
 def _setting(default: Any, kind: type, metavar: str, about: str, *bounds: float) -> Any:
     details = {"kind": kind, "metavar": metavar, "help": about, "bounds": bounds}
@@ -80,7 +82,7 @@ def read_file(path: Path) -> dict[str, Any]:
     if len(content) > MAX_FILE_BYTES:
         raise PirdError(f"{path} is over {MAX_FILE_BYTES >> 10} kB; give a file of settings")
     try:
-        found = tomllib.loads(cli.decode_text(content))
+        found = parse_toml(cli.decode_text(content))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise PirdError(f"{path} is not TOML ({error}); mend it") from error
     values = {}

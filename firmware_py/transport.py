@@ -9,7 +9,7 @@ from firmware_py.frames import EXTENDED, Array
 FIRST_DIAGNOSTIC_ID = 0x700  # makers put testers and ECU replies from here up; OBD has 0x7DF-0x7EF
 OBD_IDS = (0x7DF, 0x7EF)
 LOW_PRIORITY = 6
-# J1939 PDU formats: extended transport, ISO 15765, acknowledgement, request, transport, address claim.
+# J1939 PDU formats: ISO 15765, acknowledge, request, both transports, claim.
 SESSION_FORMATS = (0xC7, 0xC8, 0xCD, 0xCE, 0xDA, 0xDB, 0xE8, 0xEA, 0xEB, 0xEC, 0xEE)
 _IS_SESSION_FORMAT = np.isin(np.arange(256), SESSION_FORMATS)
 

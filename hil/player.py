@@ -21,9 +21,9 @@ RETRY_S = 0.0002
 SPIN_S = 0.0002  # a sleep overshoots by about this much
 STEP = 32  # frames prepared at a time
 NO_ACK = (
-    "the adapter's queue stays full, so nothing on the bus acknowledges its frames; put the gateway "
-    "in bench mode (`deploy kit --bench`, or `listen-only off`), and check the bitrate, the wiring "
-    "and both 120 ohm terminators"
+    "the adapter's queue stays full, so nothing on the bus acknowledges its frames; put the "
+    "gateway in bench mode (`deploy kit --bench`, or `listen-only off`), and check the bitrate, "
+    "the wiring and both 120 ohm terminators"
 )
 
 

@@ -1,4 +1,4 @@
-"""A whole bench without hardware: a gateway process, with ptys for its slcan adapter and its UART."""
+"""A bench without hardware: a gateway process, with ptys for its adapter and its UART."""
 
 from __future__ import annotations
 

@@ -39,8 +39,8 @@ class Witness:
                 raise PirdError("an incident stays open on the gateway; stop the other traffic")
             if time.monotonic() > give_up_s:
                 raise PirdError(
-                    f"no heartbeat from the gateway in {HEARTBEAT_PATIENCE_S:g} s; check the serial "
-                    "wiring and --baud, and run `pird doctor` on the board"
+                    f"no heartbeat from the gateway in {HEARTBEAT_PATIENCE_S:g} s; check the "
+                    "serial wiring and --baud, and run `pird doctor` on the board"
                 )
             time.sleep(0.02)
 

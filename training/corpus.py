@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -110,7 +111,7 @@ def cut_spans(captures: Sequence[Capture]) -> list[Span]:
     if len(captures) > 1:
         return [Span(capture, 0, capture.frames) for capture in captures]
     edges = [captures[0].frames * n // FOLDS for n in range(FOLDS + 1)]
-    return [Span(captures[0], *pair) for pair in zip(edges, edges[1:], strict=False)]
+    return [Span(captures[0], *pair) for pair in pairwise(edges)]
 
 
 def shelve(span: Span, ids: Array) -> Span:

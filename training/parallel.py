@@ -16,7 +16,7 @@ MAX_WORKERS = 4  # each holds a few hundred MB at its peak
 def run_all(
     label: str, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], heavy: bool
 ) -> list[T]:
-    """Processes take a second or two to start, so only `heavy` work gets them; the rest gets threads."""
+    """Processes are slow to start, so only `heavy` work gets them. The rest gets threads."""
     workers = max(1, min(len(arguments), joblib.cpu_count(), MAX_WORKERS))
     with joblib.parallel_config("loky", inner_max_num_threads=1):
         pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")

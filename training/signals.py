@@ -22,7 +22,7 @@ MAX_WIDTH = 24
 
 
 def find_signals(data: Array, steps: Array, declared: Sequence[Field] = ()) -> list[Field]:
-    """Split the bits that change into fields. `declared` ones that the traffic bears out come first."""
+    """Split the bits that change into fields. `declared` ones win, if the traffic agrees."""
     changes = data[steps] ^ data[steps - 1]
     changes = changes[changes.any(axis=1)]
     changes = changes[:: len(changes) // SAMPLE_STEPS + 1]
@@ -75,7 +75,7 @@ def _leads_to(below: dict[int, int], start: int, goal: int) -> bool:
 
 
 def _follow(top: int, below: dict[int, int]) -> tuple[Field, list[int]]:
-    """The field under a most significant bit, and the bit at which its chain goes on, if it does."""
+    """The field under a most significant bit, and the bit at which its chain goes on, if any."""
     bit, width, big_endian, rest = top, 1, None, []
     while bit in below:
         order = below[bit] > bit if bit % 8 == 0 else big_endian

@@ -73,7 +73,7 @@ class Windows:
 
 
 def collect(span: Span, ids: Array, share: float, seed: int, paper: bool) -> Windows:
-    """Sample `share` of the span's windows. Only the paper's method counts waking or broken ones."""
+    """Sample `share` of the span's windows. Only the paper counts waking or broken ones."""
     rng = np.random.default_rng([seed, span.start, span.stop])
     featurizer, whole = Featurizer(len(ids)), np.zeros(len(ids), np.int64)
     sums = Sums.of(np.zeros((0, len(FEATURES))), np.zeros(0, int), len(ids))

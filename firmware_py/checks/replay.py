@@ -93,7 +93,7 @@ class Replay(Check):
         return flag_frames(REPLAYED, known, replayed, evidence)
 
     def _lags(self, known: Streams) -> Array:
-        """How many of its frames ago each ID last sent the same phrase; 0 if it is not remembered."""
+        """How many of its frames ago each ID last sent the same phrase; 0 if not remembered."""
         windows = known.window(payload_hashes(known.frames.data), self._payloads)
         phrase = (windows @ _MIX[PHRASE:] + known.frames.can_id) * _MIX[0]
         number = known.run(np.ones(len(known), bool), self._count) & 0xFFFF_FFFF

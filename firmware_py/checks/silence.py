@@ -53,7 +53,7 @@ class Silence(Check):
             return
         silence_us = self._owed.silence_us(traffic)
         overdue = silence_us > self._limit_us
-        for call in overdue.any(axis=1).nonzero()[0]:
+        for call in np.flatnonzero(overdue.any(axis=1)):
             heard = traffic.present[call] & self._fast
             for group in self._groups(overdue[call].nonzero()[0], silence_us[call]):
                 yield self._blame(int(traffic.calls[call]), group, silence_us[call], heard)

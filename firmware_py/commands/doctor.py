@@ -21,11 +21,12 @@ def configure(parser: cli.Parser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from firmware_py import diagnosis, gateway, selftest
+    from firmware_py import diagnosis, gateway, selftest, sources
 
     skip_mf4_support()
     chosen = settings.from_arguments(args)
     if args.self_test:
+        sources.preload(chosen)
         selftest.prove(gateway.load_profile(chosen), json.loads(args.self_test.read_bytes()))
         print("self-test passed")
         return 0

@@ -24,10 +24,8 @@ from firmware_py.logs.text import bad_line, no_frames_for_long
 _HEX = rb"[0-9A-Fa-f]"
 _BUS_BYTES = 32
 _SECOND_DIGITS = 11
-_FRAME = (
-    rb"\(\d{1,%d}\.\d{1,9}\) +[\w.:/@-]{1,%d} (?:%b{3}|[0-3]%b{7})#"
-    rb"(?:%b{16}|(?:%b%b){0,7}|R[0-8]?|#%b(?:%b%b){0,64})"
-) % (_SECOND_DIGITS, _BUS_BYTES, *[_HEX] * 8)
+_FRAME = rb"\(\d{1,%d}\.\d{1,9}\) +[\w.:/@-]{1,%d} " % (_SECOND_DIGITS, _BUS_BYTES)
+_FRAME += rb"(?:H{3}|[0-3]H{7})#(?:H{16}|(?:HH){0,7}|R[0-8]?|#H(?:HH){0,64})".replace(b"H", _HEX)
 _NOT_PLAIN = re.compile(rb"^(?!%b\n|\Z)" % _FRAME, re.MULTILINE)
 # After the frame may come a raw DLC above 8, and the direction that `candump -x` adds.
 _DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?" % (_FRAME, _HEX))

@@ -23,7 +23,8 @@ from firmware_py.logs.text import (
 LINES_TO_JUDGE_TIMES = 200
 
 _FRAME = re.compile(
-    r"(?:\((?:(?P<day>\d{4}-\d\d-\d\d \d\d:\d\d):)?(?P<time>[\d.,]+)\)\s+)?(?P<bus>[\w.:/@-]{1,32})\s+"
+    r"(?:\((?:(?P<day>\d{4}-\d\d-\d\d \d\d:\d\d):)?(?P<time>[\d.,]+)\)\s+)?"
+    r"(?P<bus>[\w.:/@-]{1,32})\s+"
     r"(?:[RT]X\s+(?P<switch>[B-])\s+(?P<passive>[E-])\s+)?"
     r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})\s+[\[{](?P<length>\d\d?)[\]}](?P<rest>.*)",
     re.IGNORECASE,

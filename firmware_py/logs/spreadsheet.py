@@ -125,7 +125,7 @@ class TableParser(LineParser):
             self._doubtful = self.lines.number, self.lines.line, cell
         if self._padded and self._doubtful:
             number, line, cell = self._doubtful
-            cause = f"a spreadsheet made a number of ID {cell}, which may have been {cell[0]}E{len(cell) - 1}"
+            cause = f"a spreadsheet made a number of ID {cell}, perhaps {cell[0]}E{len(cell) - 1}"
             raise bad_line(self.lines.path, number, line, Damaged(f"{cause}; {REMEDY}"))
         return hex_id(cell, extended)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+
 from firmware_py.settings import Settings
 from firmware_py.sources.base import Source
 
@@ -17,3 +19,9 @@ def open_source(settings: Settings) -> Source:
 
     bus = open_bus(settings)
     return Slcan(bus) if settings.driver == "slcan" else PythonCan(bus)
+
+
+def preload(settings: Settings) -> None:
+    """Import what the driver needs, to show that it is installed."""
+    name = {"socketcan": "socketcan", "slcan": "slcan"}.get(settings.driver, "python_can")
+    importlib.import_module(f"{__name__}.{name}")

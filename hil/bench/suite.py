@@ -51,11 +51,11 @@ def figures(
     if road_dir and can_train and not own:
         logger.info("Traffic: ROAD. Training on what precedes each injection.")
         benign = _before_attacks(road_dir, scratch / "benign")
-        export = ["export", "--benign", scratch / "benign", "--out"]
-        cost = cost_of(python(*export, scratch / "road"))
+        flags = ["--benign", scratch / "benign", "--out"]
+        cost = cost_of(python("export", *flags, scratch / "road"))
         yield Figure("export, ROAD before its attacks", cost.wall_s, "s", at_most=20)
         chosen = Workload(scratch / "road", load_log(max(benign, key=lambda p: p.stat().st_size)))
-        cost_of(python(*export, scratch / "paper", "--paper"))
+        cost_of(python("export", *flags, scratch / "paper", "--paper"))
         paper = Workload(scratch / "paper", chosen.frames)
     elif not own:
         logger.info("Traffic: copies of the simulated vehicle.")

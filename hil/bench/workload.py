@@ -46,7 +46,7 @@ class Workload:
         return path
 
     def at_rate(self, rate: float, folder: Path) -> Workload:
-        """Enough copies of the vehicle, each on IDs of its own, to carry this many frames a second."""
+        """Copies of the vehicle, each on IDs of its own, that send this many frames a second."""
         copies = math.ceil(0.98 * rate / self.rate)
         if copies == 1:
             return self

@@ -46,7 +46,9 @@ def _describe(bus: dict[str, Any]) -> Iterator[str]:
         for kind in ("fd", "attack", "remote", "error", "unlisted")
         if bus[f"{kind}_frames"]
     ]
-    yield f"bus {bus['bus']}: {bus['frames']:,} frames in {bus['duration_s']:.1f} s{''.join(others)}"
+    yield f"bus {bus['bus']}: {bus['frames']:,} frames in {bus['duration_s']:.1f} s" + "".join(
+        others
+    )
     if bus["frames_per_s"]:
         yield (
             f"load: {bus['frames_per_s']:,.0f} frames/s, about {bus['kbit_per_s']:.0f} kbit/s "

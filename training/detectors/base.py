@@ -32,7 +32,7 @@ class Detector(ABC):
     def score(self, windows: Array) -> Array: ...
 
     def _jittered(self, windows: Array) -> Array:
-        """Repeated windows and constant features make densities infinite; a little noise cures it."""
+        """Repeated windows and constant features make densities infinite; noise cures it."""
         spread = windows.std(axis=0, dtype=float)
         noise = self.rng.standard_normal(windows.shape)
         jittered: Array = windows + JITTER * np.where(spread > 0, spread, 1) * noise

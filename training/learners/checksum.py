@@ -77,7 +77,7 @@ def _candidates(stream: Stream, columns: list[int]) -> list[Field]:
 def _solve(
     bits: Array, columns: list[int], field: Field, additive: bool
 ) -> tuple[int, int, Array, Array] | None:
-    """(constant, guard value, weights, guard). A sum is solved one bit at a time, from the lowest."""
+    """(constant, guard value, weights, guard). A sum is solved bit by bit, from the lowest."""
     basis = _basis(columns, field.bits)
     if (len(bits) - basis.rank) * field.width < MIN_SPARE_BITS:
         return None

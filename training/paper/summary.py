@@ -41,7 +41,7 @@ def half_interval(rows: Iterable[Row], figure: str) -> float | None:
 
 
 def verdict(record: Row) -> Iterator[str]:
-    """The paper's rule: residuals must raise F1 in 70% of the cells, with a positive median gain."""
+    """The paper's rule: residuals must raise F1 in 70% of cells, with a positive median gain."""
     cells = groups(record["results"], "attack_type", "detector")
     gains = [gain for rows in cells.values() if (gain := _gain(rows)) is not None]
     if gains:
@@ -49,7 +49,8 @@ def verdict(record: Row) -> Iterator[str]:
         holds = better >= RULE_SHARE * len(gains) and median(gains) > 0
         yield (
             f"The paper's 70% rule {'holds' if holds else 'fails'}: residuals raise mean F1 in "
-            f"{better} of {len(gains)} cells (attack type by detector), median gain {median(gains):+.3f}."
+            f"{better} of {len(gains)} cells (attack type by detector), "
+            f"median gain {median(gains):+.3f}."
         )
     plan = record["plan"]
     yield (
@@ -66,7 +67,7 @@ def tables(record: Row) -> Iterator[Table]:
     if transfer := record["transfer"]:
         by_model = groups(transfer, "trained_on")
         yield Table(
-            f"Recall of each capture's residual {transfer[0]['detector']} on every capture's attacks",
+            f"Recall of each capture's residual {transfer[0]['detector']} on every attack",
             ["trained on", *(f"({n})" for n in range(1, len(by_model) + 1))],
             [
                 [f"({n}) {name}", *(row["recall"] for row in rows)]

@@ -71,7 +71,7 @@ class Chart:
 
 def rows_chart(title: str, labels: Sequence[str], x: Range, unit: str, pitch: int = 22) -> Chart:
     """Row n is centred on y = -n."""
-    left = 20 + int(6.4 * min(max(map(len, labels)), MAX_LABEL))
+    left = 20 + int(7.2 * min(max(map(len, labels)), MAX_LABEL))
     chart = Chart(title, x, (0.5 - len(labels), 0.5), TOP + BOTTOM + pitch * len(labels), left)
     chart.x_axis(unit)
     for row, label in enumerate(labels):

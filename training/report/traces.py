@@ -48,10 +48,10 @@ class Scene:
 
     def rules(self, table: str) -> Array:
         """The ID's rows; of those, the offending field's if the table has fields."""
-        rows = self.profile.tables[table]
+        rows: Array = self.profile.tables[table]
         rows = rows[rows["can_id"] == self.can_id]
         if "field" in self.alert and "view" in (rows.dtype.names or ()):
-            return rows[[Field.of(row) == self.field for row in rows]]
+            rows = rows[[Field.of(row) == self.field for row in rows]]
         return rows
 
     def values(self) -> Trace:

@@ -1,4 +1,4 @@
-"""A seeded, simulated vehicle: for the demo, the benchmark and the tests. No real one is like it."""
+"""A seeded, simulated vehicle: for the demo, the benchmark and the tests."""
 
 from training.simulator.attacks import ATTACKS, attack, attacked_drive
 from training.simulator.vehicle import drive, training_drives

@@ -1,0 +1,17 @@
+"""python -m deploy: put the runtime and a bundle on a board."""
+
+from __future__ import annotations
+
+import sys
+
+from deploy.commands import flash, kit, push, sign
+from firmware_py import cli
+
+
+def parser() -> cli.Parser:
+    parser = cli.Parser(prog="python -m deploy", description=__doc__.partition(": ")[2])
+    return cli.with_commands(parser, kit, flash, push, sign)
+
+
+if __name__ == "__main__":
+    sys.exit(cli.main(parser()))

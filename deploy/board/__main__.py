@@ -1,0 +1,97 @@
+"""Install, roll back or diagnose PIRD Gateway on this board."""
+
+from __future__ import annotations
+
+import argparse
+import fcntl
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from . import interface, setup, staging, switch
+from .system import CURRENT, HOME, PREVIOUS, ROOT, Failure, target_of
+
+HERE = Path(__file__).resolve().parent.parent  # the kit or the release
+
+
+@contextmanager
+def _changing() -> Iterator[None]:
+    """One change at a time, which a dropped connection does not interrupt."""
+    if os.geteuid() and Path("/") == ROOT:
+        raise Failure("this changes the system; run it with sudo")
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.umask(0o022)
+    HOME.mkdir(parents=True, exist_ok=True)
+    with (HOME / "lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise Failure("another update is under way; wait for it to end") from None
+        if (switch.TRIAL_UNITS / switch.GATEWAY).exists():  # left by one that was killed
+            switch.abandon()
+        try:
+            yield
+        finally:
+            staging.prune()
+
+
+def install() -> None:
+    """Install the kit that this command came in."""
+    with _changing():
+        release = staging.stage(HERE)
+        setup.add_user()
+        switch.switch_to(release)
+        setup.claim_hardware(release)
+
+
+def rollback() -> None:
+    """Go back to the release before."""
+    with _changing():
+        if not PREVIOUS.exists():
+            raise Failure("there is no earlier release to go back to")
+        release = PREVIOUS.resolve()
+        switch.switch_to(release)
+        setup.claim_hardware(release)
+
+
+def doctor() -> None:
+    """Check the bundle, interface, bitrate, errors, traffic, port and service."""
+    command = [sys.executable, "-B", "-s", "-m", "firmware_py", "doctor", "--config"]
+    print(f"release {CURRENT.resolve().name}", flush=True)
+    sys.exit(subprocess.run([*command, CURRENT / "gateway.toml"], cwd=CURRENT / "lib").returncode)
+
+
+def can_up() -> None:
+    """Bring up the CAN interface; pird-can.service runs this."""
+    interface.bring_up(target_of(HERE))
+
+
+def abandon() -> None:
+    """End the trial of a release whose installer was killed; a timer runs this."""
+    with _changing():
+        pass
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="pird", description=__doc__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    actions: tuple[Callable[[], None], ...] = (doctor, install, rollback, can_up, abandon)
+    for action in actions:
+        name = action.__name__.replace("_", "-")
+        commands.add_parser(name, help=action.__doc__).set_defaults(action=action)
+    try:
+        parser.parse_args().action()
+    except (Failure, OSError) as error:
+        read_only = isinstance(error, OSError) and "Read-only" in str(error)
+        print(f"error: {error}" + "; make the root writable first" * read_only, file=sys.stderr)
+        return 2
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,42 @@
+"""What a release needs of the system: a user, a free UART, overlays, and a hook for its adapter."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from . import bootfiles
+from .files import link_atomically, write_atomically
+from .switch import CAN, INSTALLED_UNITS
+from .system import ROOT, attempt, run, say, target_of
+
+USER = "pird"
+BOOT = ROOT / "boot/firmware"
+
+
+def add_user() -> None:
+    users = ROOT / "etc/sysusers.d/pird.conf"
+    write_atomically(users, f'u {USER} - "PIRD Gateway"\n'.encode())
+    run("systemd-sysusers", users)
+    state = ROOT / "var/lib/pird"
+    state.mkdir(parents=True, exist_ok=True)
+    run("chown", f"{USER}:", state)
+
+
+def claim_hardware(release: Path) -> None:
+    """Done once the release has started, so that a bad one changes nothing outside itself."""
+    target = target_of(release)
+    getty = f"serial-getty@{Path(target['serial']).resolve().name}.service"
+    for unit in (getty, *target["mask"]):
+        attempt("systemctl", "mask", "--now", unit)
+    if target["driver"] == "socketcan":  # an adapter that is plugged in again comes up again
+        wants = (
+            ROOT / f"etc/systemd/system/sys-subsystem-net-devices-{target['iface']}.device.wants"
+        )
+        link_atomically(wants / CAN, INSTALLED_UNITS / CAN)
+        run("systemctl", "daemon-reload")
+    if target["config"] and (BOOT / "config.txt").is_file():
+        changes = bootfiles.with_backups(bootfiles.edits(BOOT, target["config"]))
+        for path, content in changes.items():
+            write_atomically(path, content)
+        if changes:
+            say("The boot settings changed: reboot for the CAN hardware and the UART.")

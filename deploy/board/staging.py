@@ -1,0 +1,100 @@
+"""Turns a kit into a release beside the running one, and proves it without touching that one."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import platform
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+from .system import CURRENT, PREVIOUS, RELEASES, Failure, run, say, target_of
+
+ROOM_FACTOR = 4  # wheels unpack to about three times their size
+SPARE_BYTES = 20 << 20
+BUNDLE_PARTS = ("bundle", "selftest.json")
+
+
+def stage(kit: Path) -> Path:
+    names = _verified(kit)
+    whole = "target.json" in names
+    if whole:
+        _check_system(kit)
+    elif not CURRENT.exists():
+        raise Failure("no gateway is installed here to take a bundle; push a whole kit first")
+    prune()
+    RELEASES.mkdir(parents=True, exist_ok=True)
+    needed = ROOM_FACTOR * sum((kit / name).stat().st_size for name in names) + SPARE_BYTES
+    if shutil.disk_usage(RELEASES).free < needed:
+        raise Failure(f"{RELEASES} needs {needed >> 20} MB free; make room")
+    numbers = [int(path.name) for path in RELEASES.iterdir() if path.name.isdigit()]
+    release = RELEASES / str(max(numbers, default=0) + 1)
+    say(f"Unpacking release {release.name}.")
+    if not whole:
+        _share_runtime(release)
+        names = [name for name in names if name.split("/")[0] in BUNDLE_PARTS]
+    for name in names:
+        _place(kit / name, release, name)
+    (release / "pird").chmod(0o755)
+    say("Running the self-test.")
+    flags = ["--config", release / "gateway.toml", "--self-test", release / "selftest.json"]
+    # Run by root, this also compiles the modules that the read-only service will import.
+    run(sys.executable, "-s", "-m", "firmware_py", "doctor", *flags, cwd=release / "lib")
+    os.sync()
+    return release
+
+
+def prune() -> None:
+    """Keep the current release and the one before it."""
+    kept = {CURRENT.resolve(), PREVIOUS.resolve()}
+    for release in RELEASES.glob("*"):
+        if release.resolve() not in kept:
+            shutil.rmtree(release)
+
+
+def _verified(kit: Path) -> list[str]:
+    if not (kit / "kit.json").is_file():
+        raise Failure("this is an installed release; unpack a kit and run its own `pird install`")
+    listing = json.loads((kit / "kit.json").read_bytes())
+    for name, digest in listing["sha256"].items():
+        if (
+            not (kit / name).is_file()
+            or hashlib.sha256((kit / name).read_bytes()).hexdigest() != digest
+        ):
+            raise Failure(f"{name} in the kit is damaged; copy the kit again")
+    return list(listing["sha256"])
+
+
+def _check_system(kit: Path) -> None:
+    target = target_of(kit)
+    python, wide = "{}.{}".format(*sys.version_info), sys.maxsize > 2**32
+    if platform.machine() != target["machine"] or not wide:
+        raise Failure(f"the kit is for a 64-bit {target['machine']} system, which this is not")
+    if python != target["python"]:
+        raise Failure(
+            f"the kit is for {target['system']} with Python {target['python']}, and this system "
+            f"has {python}; build it with another --os"
+        )
+
+
+def _share_runtime(release: Path) -> None:
+    """Hard links cost no room, and no release's files are ever changed in place."""
+    current = CURRENT.resolve()
+    shutil.copytree(
+        current,
+        release,
+        ignore=lambda folder, _: BUNDLE_PARTS if Path(folder) == current else (),
+        copy_function=os.link,
+    )
+
+
+def _place(source: Path, release: Path, name: str) -> None:
+    if name.endswith(".whl"):
+        with zipfile.ZipFile(source) as wheel:
+            wheel.extractall(release / "lib")
+    else:
+        (release / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, release / name)

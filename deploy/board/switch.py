@@ -1,0 +1,94 @@
+"""Switches to another release.
+
+The release is tried first, from unit files under /run that hide the installed ones. Only once it
+has started and stayed up does one rename make it current. So a power cut at any moment comes back
+to a release that worked, and if this program is killed, a timer ends the trial.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from pathlib import Path
+
+from .files import link_atomically, write_atomically
+from .system import CURRENT, PREVIOUS, ROOT, Failure, attempt, run, say
+
+GATEWAY, CAN = "pird-gateway.service", "pird-can.service"
+TRIAL_UNITS = ROOT / "run/systemd/system"
+INSTALLED_UNITS = ROOT / "usr/local/lib/systemd/system"  # /run outranks this, but not /etc
+DEADMAN = "pird-deadman"
+DEADMAN_S = 300
+STAY_UP_S = 4
+
+
+def switch_to(release: Path) -> None:
+    before = CURRENT.resolve() if CURRENT.exists() else None
+    say(f"Starting release {release.name}.")
+    _disarm()
+    run(
+        "systemd-run",
+        f"--unit={DEADMAN}",
+        f"--on-active={DEADMAN_S}",
+        "sh",
+        release / "pird",
+        "abandon",
+    )
+    try:
+        _try(release)
+    except (Failure, OSError) as error:
+        abandon()
+        _disarm()
+        outcome = f"release {before.name} is running again" if before else "nothing is installed"
+        raise Failure(
+            f"release {release.name} did not start ({error}); {outcome}; "
+            f"see `journalctl -u {GATEWAY}`"
+        ) from error
+    for unit in (GATEWAY, CAN):
+        link_atomically(INSTALLED_UNITS / unit, CURRENT / "board" / unit)
+    link_atomically(
+        ROOT / "etc/systemd/system/multi-user.target.wants" / GATEWAY, INSTALLED_UNITS / GATEWAY
+    )
+    link_atomically(ROOT / "usr/local/bin/pird", CURRENT / "pird")
+    os.sync()
+    link_atomically(CURRENT, release)
+    if before:
+        link_atomically(PREVIOUS, before)
+    os.sync()
+    _end_trial()
+    _disarm()
+    say(f"Release {release.name} is running.")
+
+
+def abandon() -> None:
+    """End a trial, and run the current release again."""
+    _end_trial()
+    attempt("systemctl", "restart" if CURRENT.exists() else "stop", GATEWAY)
+
+
+def _try(release: Path) -> None:
+    for unit in (GATEWAY, CAN):
+        text = (release / "board" / unit).read_text().replace("/opt/pird/current", str(release))
+        write_atomically(TRIAL_UNITS / unit, text.encode())
+    run("systemctl", "daemon-reload")
+    run("systemctl", "start", CAN)  # an interface that refuses its settings fails the trial too
+    run("systemctl", "restart", GATEWAY)
+    started = _state()
+    time.sleep(STAY_UP_S)
+    if _state() != started or "ActiveState=active" not in started:
+        raise Failure("it did not stay up")
+
+
+def _state() -> list[str]:
+    return run("systemctl", "show", "--property=ActiveState,MainPID", GATEWAY).split()
+
+
+def _end_trial() -> None:
+    for unit in (GATEWAY, CAN):
+        (TRIAL_UNITS / unit).unlink(missing_ok=True)
+    run("systemctl", "daemon-reload")
+
+
+def _disarm() -> None:
+    attempt("systemctl", "stop", f"{DEADMAN}.timer")
+    attempt("systemctl", "reset-failed", f"{DEADMAN}.timer", f"{DEADMAN}.service")

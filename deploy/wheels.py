@@ -1,0 +1,33 @@
+"""The runtime's dependencies, as wheels for the board."""
+
+from __future__ import annotations
+
+import logging
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from firmware_py.errors import PirdError
+
+logger = logging.getLogger(__name__)
+
+REQUIREMENTS = ("numpy>=2.0", "onnxruntime>=1.19,!=1.21.0", "python-can>=4.5", "pyserial>=3.5")
+BEFORE_3_11 = ("tomli>=2",)  # pip would judge its marker by the workstation's Python
+PLATFORMS = ("manylinux_2_28", "manylinux_2_27", "manylinux2014")
+
+
+def fetch_wheels(python: str, machine: str, folder: Path | None) -> dict[str, bytes]:
+    """By file name. From pip's index, or from `folder` alone."""
+    logger.info("Fetching %s wheels for Python %s.", machine, python)
+    with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
+        command = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:"]
+        command += ["--dest", scratch, "--python-version", python]
+        command += [f"--platform={platform}_{machine}" for platform in PLATFORMS]
+        command += ["--no-index", f"--find-links={folder.absolute()}"] if folder else []
+        command += [*REQUIREMENTS, *(BEFORE_3_11 if python == "3.10" else ())]
+        done = subprocess.run(command, capture_output=True, text=True)
+        if done.returncode:
+            cause = (done.stderr.strip().splitlines() or ["no reason given"])[-1]
+            raise PirdError(f"pip found no wheels ({cause}); check the network, or --wheels")
+        return {path.name: path.read_bytes() for path in sorted(Path(scratch).glob("*.whl"))}
