@@ -46,7 +46,7 @@ def _overview(learned: Learned, folder: Path, onnx_error: float) -> Iterator[str
     yield f"Wrote {folder}"
     yield (
         f"Learned {len(profile.ids)} IDs ({(profile.ids['period_us'] > 0).sum()} on a schedule) "
-        f"from {sum(capture['frames'] for capture in captures):,} frames: {_seconds(profile):,.0f} s "
+        f"from {sum(c['frames'] for c in captures):,} frames: {_seconds(profile):,.0f} s "
         f"of {kind} traffic in {len(captures)} capture(s)."
     )
     if model := profile.model:

@@ -7,7 +7,9 @@ to a release that worked, and if this program is killed, a timer ends the trial.
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 import time
 from pathlib import Path
 
@@ -37,11 +39,12 @@ def switch_to(release: Path) -> None:
     try:
         _try(release)
     except (Failure, OSError) as error:
+        cause = _last_error() or error
         abandon()
         _disarm()
         outcome = f"release {before.name} is running again" if before else "nothing is installed"
         raise Failure(
-            f"release {release.name} did not start ({error}); {outcome}; "
+            f"release {release.name} did not start ({cause}); {outcome}; "
             f"see `journalctl -u {GATEWAY}`"
         ) from error
     for unit in (GATEWAY, CAN):
@@ -77,6 +80,15 @@ def _try(release: Path) -> None:
     time.sleep(STAY_UP_S)
     if _state() != started or "ActiveState=active" not in started:
         raise Failure("it did not stay up")
+
+
+def _last_error() -> str | None:
+    """What the services themselves said, which is more use than systemctl's message."""
+    with contextlib.suppress(Failure, OSError):
+        said = run("journalctl", "-u", GATEWAY, "-u", CAN, "--since=-5min", "--output=cat")
+        if errors := re.findall(r"^error: (.*)", said, re.MULTILINE):
+            return str(errors[-1])
+    return None
 
 
 def _state() -> list[str]:

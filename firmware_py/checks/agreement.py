@@ -19,6 +19,7 @@ from firmware_py.streams import find_slots
 from firmware_py.traffic import Traffic
 
 STUCK_CALLS = 5
+STEP_FACTOR = 4  # times the witness's own step
 DISAGREES = Policy("medium", repeats=5, within_us=150_000, circumstantial=True, lasting=True)
 
 
@@ -66,7 +67,7 @@ class Agreement(Check):
         self._starts = np.flatnonzero(np.append(True, subject[1:] != subject[:-1]))
         self._modulus = 1 << rules["width"].astype(np.int64)
         self._value, self._still = np.zeros((2, len(rules)), np.int64)
-        self._due = np.zeros(len(rules))
+        self._due, self._due_when_moving = np.zeros((2, len(rules)))
         self._agreed, self._blamed = np.zeros((2, len(rules)), bool)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
@@ -91,12 +92,14 @@ class Agreement(Check):
         # A value may have outgrown the bits that moved in training, so compare modulo the width.
         error = np.abs((value - due + modulus / 2) % modulus - modulus / 2)
         against = heard & (error > tolerance)
-        stepped = self._agreed & (np.abs(value - self._value) > tolerance)
-        stepped &= np.abs(due - self._due) <= tolerance / 2
-        self._still = np.where(value == self._value, self._still + 1, 0)
+        step = np.abs(value - self._value)
+        stepped = (step > tolerance) & (step > STEP_FACTOR * np.abs(due - self._due))
+        self._still = np.where(step == 0, self._still + 1, 0)
+        self._due_when_moving = np.where(step == 0, self._due_when_moving, due)
         at_rest = (value == 0) | (value == modulus - 1)  # which a single bit always is
-        stuck = self._agreed & (self._still >= STUCK_CALLS) & ~at_rest
-        self._blamed = against & (stepped | stuck | self._blamed)
+        left_behind = np.abs(due - self._due_when_moving) > tolerance / 2
+        stuck = (self._still >= STUCK_CALLS) & left_behind & ~at_rest
+        self._blamed = against & (self._agreed & (stepped | stuck) | self._blamed)
         self._value, self._due, self._agreed = value, due, heard & ~against
         blamed: Array = self._blamed
         return blamed

@@ -16,8 +16,8 @@ from firmware_py.traffic import Traffic
 MIN_SHARE_PRESENT = 0.7  # of the fast IDs; with fewer, the vehicle is not fully on
 TOGETHER_US = US // 2
 
-SILENT = Policy("high", circumstantial=True)
-STARVED = Policy("high", circumstantial=True, repeats_in_storm=None)
+SILENT = Policy("high", repeats=3, circumstantial=True)
+STARVED = Policy("high", repeats=3, circumstantial=True, repeats_in_storm=None)
 
 
 class OwedIds:

@@ -26,5 +26,7 @@ class Crtd(LineParser):
         if not match[3]:
             return None
         can_id, *data = self.words(match[4])
+        if self.lines.cut and not data:
+            raise ValueError("the ID may be cut short")
         t_us = microseconds(match[1])
         return Row(match[2] or "1", t_us, hex_id(can_id, match[3] == "29"), hex_bytes(data))

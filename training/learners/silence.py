@@ -12,7 +12,7 @@ from firmware_py.power import FAST_PERIOD_US
 from training.corpus import Corpus
 
 MIN_FRAMES = 30
-MIN_SILENCE_US = 1_400_000
+MIN_SILENCE_US = 1_200_000
 MIN_PERIODS = 30  # for slow IDs, which often take a break
 SILENCE_FACTOR = 3  # times the longest silence seen
 MAX_SEEN_US = 5 * US  # an ID that was away for longer comes and goes as it likes

@@ -48,8 +48,8 @@ class Scene:
 
     def rules(self, table: str) -> Array:
         """The ID's rows; of those, the offending field's if the table has fields."""
-        rows: Array = self.profile.tables[table]
-        rows = rows[rows["can_id"] == self.can_id]
+        every = self.profile.tables[table]
+        rows: Array = every[every["can_id"] == self.can_id]
         if "field" in self.alert and "view" in (rows.dtype.names or ()):
             rows = rows[[Field.of(row) == self.field for row in rows]]
         return rows

@@ -1,0 +1,60 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from firmware_py.bundle import load_bundle
+from hil.bench.workload import simulated
+from tests.support import DATA, command
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    group = parser.getgroup("bench", "run tests/hil/test_bench_cases.py on real hardware")
+    group.addoption("--iface", help="the USB-CAN adapter that faces the gateway")
+    group.addoption("--driver", default="socketcan")
+    group.addoption("--bitrate", type=int)
+    group.addoption("--serial", help="the gateway's serial line")
+
+
+def exported(folder, *flags):
+    done = command("export", "--out", folder, *flags)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.fixture(scope="session")
+def export_run(tmp_path_factory):
+    """A bare `python -m export`: its bundle, and the finished process."""
+    folder = tmp_path_factory.mktemp("simulated") / "bundle"
+    return folder, exported(folder, "--model", "iforest")
+
+
+@pytest.fixture(scope="session")
+def bundle(export_run):
+    return export_run[0]
+
+
+@pytest.fixture(scope="session")
+def profile(bundle):
+    return load_bundle(bundle)
+
+
+@pytest.fixture
+def bundle_copy(tmp_path):
+    """A bundle that a test may damage."""
+    return simulated(tmp_path / "bundle").bundle
+
+
+@pytest.fixture(scope="session")
+def road_bundle(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("road") / "bundle"
+    exported(folder, "--benign", DATA / "vehicles/road_before_attack")
+    return folder

@@ -1,0 +1,124 @@
+"""Each check against the attack that it is for, with no other check on."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from firmware_py.frames import EXTENDED
+from tests.support import alerts, notices, of_kind, scan
+from tests.traffic import added, during, edited
+from training.simulator import attack, drive
+from training.simulator.vehicle import BRAKES, CLUSTER, ENGINE, STEERING, TRIP, WHEELS
+
+DRIVE = drive(7, 30)
+
+
+def alone(profile, check, frames):
+    return scan(replace(profile, checks=(check,)), frames)
+
+
+def forged(can_id, change):
+    return edited(DRIVE, during(DRIVE, 12, 16, can_id), change)
+
+
+def stick(data):
+    data[:, 6] = 3
+
+
+def zero_checksum(data):
+    data[:, 7] ^= 1
+
+
+def slow_down(data):
+    data[:, 2:4] = data[0, 2:4] // 2
+
+
+def shorten(frames, rows):
+    return replace(frames, length=np.where(rows, 2, frames.length).astype(np.uint8))
+
+
+CASES = {
+    "forest": (attack(DRIVE, "inject", 12)[0], "0x0C0", "iat_mean"),
+    "rate": (attack(DRIVE, "inject", 12)[0], "0x0C0", "ms, expected 10.0 ms"),
+    "silence": (attack(DRIVE, "suspend", 12)[0], "0x1A0", "expected every 20.0 ms"),
+    "flood": (attack(DRIVE, "flood", 12)[0], None, "0x000 at 2000 frames/s"),
+    "unknown_ids": (attack(DRIVE, "fuzz", 12)[0], None, "14 unknown IDs"),
+    "length": (shorten(DRIVE, during(DRIVE, 12, 13, WHEELS)), "0x0B0", "length 2, expected 8"),
+    "counter": (forged(BRAKES, stick), "0x1A0", "the counter in byte 6 bits 0-3"),
+    "checksum": (forged(ENGINE, zero_checksum), "0x0C0", "the checksum in byte 7"),
+    "jump": (
+        forged(ENGINE, lambda data: np.add(data[:, 0], 12, out=data[:, 0])),
+        "0x0C0",
+        "big-endian",
+    ),
+    "range": (attack(DRIVE, "masquerade", 12)[0], "0x3E0", "255"),
+    "freeze": (attack(DRIVE, "freeze", 12)[0], "0x0B0", "stood still"),
+    "replay": (attack(DRIVE, "replay", 12)[0], "0x120", "repeat those of 2.7 s before"),
+    "agreement": (forged(BRAKES, slow_down), "0x1A0", "from its copy in"),
+}
+
+
+@pytest.mark.parametrize("check", CASES)
+def test_a_check_finds_its_attack_and_says_why(profile, check):
+    frames, can_id, words = CASES[check]
+    first = of_kind(alone(profile, check, frames), "alert")[0]
+    assert (first["can_id"], first["reason"]) == (can_id, check)
+    assert words in first["evidence"]
+    assert 12 < first["t"] < 15.5
+    assert alerts(alone(profile, check, DRIVE)) == []
+
+
+def test_every_check_has_a_case(profile):
+    assert set(CASES) == set(profile.checks)
+
+
+def test_the_forest_waits_for_k_windows(profile):
+    def found_at(k):
+        own = replace(profile, model=replace(profile.model, k=k))
+        return of_kind(alone(own, "forest", CASES["forest"][0]), "alert")[0]["t"]
+
+    assert found_at(41) - found_at(1) == pytest.approx(40 * 0.005, abs=0.005)
+
+
+def test_one_extra_frame_is_tolerated_and_one_a_second_is_not(profile):
+    assert alerts(alone(profile, "rate", added(DRIVE, [12.0], STEERING))) == []
+    events = alone(profile, "rate", added(DRIVE, np.arange(10, 20), STEERING))
+    assert alerts(events) == [("0x120", "rate")]
+    assert "extra frames" in of_kind(events, "alert")[0]["evidence"]
+
+
+def test_a_slow_id_may_be_sent_early_but_not_by_two_senders(profile):
+    long = drive(7, 60)
+    times_s, latest = np.arange(40, 44, 0.1), long.data[long.can_id == TRIP][39]
+    early = added(long[~during(long, 40, 44, TRIP)], times_s, TRIP, bytes(latest))
+    assert alerts(alone(profile, "rate", early)) == []
+    rival = added(long, np.arange(40.5, 55), TRIP, b"\x80" * 8)
+    assert alerts(alone(profile, "rate", rival)) == [("0x18FEC100", "rate")]
+
+
+def test_ids_that_fall_silent_together_are_one_incident(profile):
+    events = scan(profile, DRIVE[~during(DRIVE, 12, 18, 0x200, 0x208, 0x210)])
+    assert [reason for _, reason in alerts(events)] == ["silence"]
+
+
+def test_a_flood_on_a_trained_id_names_it(profile):
+    events = scan(profile, added(DRIVE, np.arange(12, 14, 0.0005), CLUSTER, bytes(6)))
+    assert sorted(alerts(events), key=str) == [("0x2D0", "rate"), (None, "flood")]
+
+
+def test_a_patient_fuzzer_is_found(profile):
+    times_s = np.arange(5, 25, 0.3)
+    frames = added(DRIVE, times_s, EXTENDED | 0x100 + np.arange(len(times_s)))
+    assert alerts(scan(profile, frames)) == [(None, "unknown_ids")]
+
+
+def test_one_quiet_new_id_is_one_notice(profile):
+    events = scan(profile, added(DRIVE, np.arange(5, 25, 0.1), 0x666))
+    assert (alerts(events), notices(events).count("new_id")) == ([], 1)
+
+
+def test_an_extended_id_is_not_the_standard_id_of_the_same_number(profile):
+    events = scan(profile, added(DRIVE, np.arange(12, 14, 0.01), EXTENDED | ENGINE))
+    assert alerts(events) == []
+    assert [e["can_id"] for e in events if e.get("reason") == "new_id"] == ["0x000000C0"]

@@ -1,0 +1,90 @@
+import errno
+import os
+import threading
+import time
+
+import pytest
+
+from firmware_py.events import Encoder, decode, notice
+from firmware_py.sinks import serial_port
+from firmware_py.sinks.base import Sink
+from firmware_py.sinks.folder import Folder
+from tests.live import Pty
+from tests.support import eventually
+
+
+class Gated(Sink):
+    name, capacity, by_urgency = "gated", 4, True
+
+    def __init__(self):
+        self.gate, self.written = threading.Event(), []
+        super().__init__(print)
+
+    def _prepare(self):
+        self.gate.wait()
+
+    def _write(self, item):
+        self.written.append(item)
+
+
+def test_alerts_go_first_and_heartbeats_are_dropped_first():
+    sink = Gated()
+    for number, kind in enumerate(
+        ["status", "notice", "status", "alert", "clear", "notice", "alert"]
+    ):
+        sink.put((kind, number), kind)
+    sink.gate.set()
+    sink.close(time.monotonic() + 30)
+    assert sink.written == [("alert", 3), ("alert", 6), ("clear", 4), ("notice", 5)]
+    assert sink.dropped == 3
+
+
+def test_the_serial_line_is_paced_to_its_baud_rate(tmp_path, monkeypatch):
+    now_s = [0.0]
+    clock = type(
+        "Clock",
+        (),
+        {"monotonic": lambda: now_s[0], "sleep": lambda s: now_s.__setitem__(0, now_s[0] + s)},
+    )
+    monkeypatch.setattr(serial_port, "time", clock)
+    uart = Pty(tmp_path / "uart")
+    sink = serial_port.SerialPort(str(uart.path), 9600, print)
+    for _ in range(11):
+        sink.put(b"x" * 94 + b"\n")
+    eventually(lambda: len(uart.read()) == 11 * 96)
+    assert now_s[0] == pytest.approx(10 * 0.1 - serial_port.MAX_AHEAD_S)
+
+
+def test_a_line_survives_noise_before_it_and_no_change_within_it():
+    line = Encoder("0badcafe").line(notice(1_500_000, "stall", "caf\xe9\x1b"))
+    assert line.isascii()
+    assert decode(b'\xff\0{"event":"al' + line)["detail"] == "caf\xe9\x1b"
+    flipped = [line[:n] + bytes([line[n] ^ 1]) + line[n + 1 :] for n in range(len(line) - 1)]
+    assert not any(map(decode, flipped))
+
+
+def test_a_folder_keeps_to_its_quota_across_restarts_and_spares_other_files(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for number in range(300):
+        if number % 70 == 0:
+            folder = Folder(tmp_path, "events", ".jsonl", 800)
+        folder.append(b"%09d\n" % number)
+    kept = b"".join(path.read_bytes() for path in sorted(tmp_path.glob("events-*")))
+    assert 600 <= len(kept) <= 800
+    assert list(map(int, kept.split())) == list(range(300 - len(kept) // 10, 300))
+    assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_full_disk_leaves_no_half_line(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = Folder(tmp_path, "events", ".jsonl", 8000)
+    folder.append(b"one\n")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        for _ in range(3):
+            with pytest.raises(OSError, match="No space"):
+                folder.append(b"two\n")
+    folder.append(b"two\n")
+    assert [path.read_bytes() for path in sorted(tmp_path.iterdir())] == [b"one\n", b"two\n"]

@@ -1,0 +1,142 @@
+"""Runs inside the guest, once for each boot, and writes down what it sees. The host judges it."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+HOST, CURRENT = Path("/host"), Path("/opt/pird/current")
+SERVICE = "pird-gateway.service"
+FLOOD_FRAMES = 40_000
+PYTHON = {"PATH": os.environ["PATH"], "PYTHONPATH": f"{CURRENT}/lib"}
+
+facts = json.loads((HOST / "facts.json").read_text()) if (HOST / "facts.json").exists() else {}
+
+
+def note(name, value):
+    print(f"{time.monotonic():.0f} s: {name}: {value}")
+    facts[name] = value
+    (HOST / "facts.json").write_text(json.dumps(facts, indent=1))
+
+
+def sh(script, env=None):
+    done = subprocess.run(["sh", "-c", script], capture_output=True, text=True, env=env)
+    return {"status": done.returncode, "out": done.stdout.strip(), "err": done.stderr.strip()}
+
+
+def wait_for(condition, seconds=600):
+    give_up = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > give_up:
+            raise TimeoutError(sh("journalctl -n 60 -u 'pird*'; cat /boot/firmware/pird/*.log"))
+        time.sleep(0.5)
+
+
+def service():
+    shown = sh(f"systemctl show -p ActiveState,MainPID,NRestarts,WatchdogTimestamp {SERVICE}")[
+        "out"
+    ]
+    return {"release": CURRENT.resolve().name, **dict(x.split("=", 1) for x in shown.splitlines())}
+
+
+def is_up():
+    return service()["ActiveState"] == "active"
+
+
+def link():
+    return json.loads(sh("ip -j -d -s link show can0")["out"])[0]
+
+
+def install(name):
+    result = sh(f"cd /var/tmp && tar -xzf /host/{name}.tar.gz && pird-kit/pird install")
+    sh("rm -r /var/tmp/pird-kit")
+    return {**result, **service()}
+
+
+def replay(log):
+    sh("ip link set can1 up type can bitrate 500000; ip link set can1 txqueuelen 100")
+    return sh(f"python3 /host/source/hil/replay.py --iface can1 /host/{log}", PYTHON)
+
+
+def faults_on_vcan():
+    """A gateway of its own, on an interface that comes, goes down, overflows and goes away."""
+    out = HOST / "vcan.jsonl"
+    command = ["python3", "-m", "firmware_py", "run", "--bundle", CURRENT / "bundle"]
+    with out.open("w") as file:
+        gateway = subprocess.Popen([*command, "--iface", "vcan0"], stdout=file, env=PYTHON)
+
+    def after(script, text, count=1):
+        sh(script)
+        wait_for(lambda: out.read_text().count(text) >= count, 200)
+
+    after("true", "interface_down")
+    after("ip link add vcan0 type vcan && ip link set vcan0 mtu 72 up", "interface_up")
+    after("cansend vcan0 123#11; cansend vcan0 124##1" + "AB" * 64, '"frames":2,')
+    after("ip link set vcan0 down", "interface_down", 2)
+    after("ip link set vcan0 up", "interface_up", 2)
+    gateway.send_signal(signal.SIGSTOP)
+    sh(f"cangen vcan0 -g 0 -I 7E0 -n {FLOOD_FRAMES}")
+    gateway.send_signal(signal.SIGCONT)
+    after("true", "frames_lost")
+    note("vcan_sent", int(Path("/sys/class/net/vcan0/statistics/tx_packets").read_text()))
+    after("ip link del vcan0", "interface_down", 3)
+    gateway.terminate()
+    note("vcan_status", gateway.wait())
+
+
+def recording():
+    sh("ip link add vcan1 type vcan && ip link set vcan1 mtu 72 up")
+    command = [
+        "python3",
+        "-m",
+        "firmware_py",
+        "record",
+        "--iface",
+        "vcan1",
+        "--out",
+        "/host/rec.log",
+    ]
+    recorder = subprocess.Popen(command, stderr=subprocess.PIPE, env=PYTHON)
+    recorder.stderr.readline()
+    for frame in facts["frames_to_record"]:
+        sh(f"cansend vcan1 {frame}")
+    recorder.terminate()
+    recorder.wait()
+
+
+def first_boot():
+    wait_for(lambda: not Path("/boot/firmware/pird/kit.tar.gz").exists())
+    note("installed", service())
+    note("process", Path(f"/proc/{service()['MainPID']}/status").read_text())
+    note("exposure", sh(f"systemd-analyze security {SERVICE} | tail -n 1")["out"])
+    note("bench_link", link())
+    note("silent_doctor", sh("pird doctor"))
+    note("replay", replay("attack.log"))
+    before = service()
+    os.kill(int(before["MainPID"]), signal.SIGKILL)
+    wait_for(lambda: is_up() and service()["MainPID"] != before["MainPID"])
+    note("after_kill", service())
+    faults_on_vcan()
+    recording()
+    for name in ("unsigned", "bundle", "broken"):
+        note(name, install(name))
+    note("rollback", {**sh("pird rollback"), **service()})
+    note("vehicle", install("vehicle"))
+
+
+def second_boot():
+    wait_for(is_up)
+    note("rebooted", service())
+    note("root", sh("findmnt -n -o OPTIONS /")["out"])
+    sh("ip link set can1 up type can bitrate 500000")
+    with subprocess.Popen(
+        ["canplayer", "-l", "i", "-I", "/host/benign.log", "can1=can0"]
+    ) as player:
+        note("doctor", sh("pird doctor"))
+        player.kill()
+    note("vehicle_link", link())
+
+
+second_boot() if "vehicle" in facts else first_boot()
