@@ -70,6 +70,10 @@ class Router:
         self._woke_us = t_us
         self._heard_us[:] = self._called_us[:] = NEVER
 
+    def join_in(self, t_us: int) -> None:
+        """The traffic is picked up in mid-drive: the IDs that are heard soon are awake already."""
+        self._now_us, self._heard_us[:] = t_us, self._listened_us
+
     def note_loss(self) -> None:
         """The receiver lost frames just before the next one."""
         self._lost = True

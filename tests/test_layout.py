@@ -54,6 +54,7 @@ def test_every_check_has_a_learner_and_every_model_a_detector():
 
 
 def test_telemetry_is_off_before_onnxruntime_loads():
-    code = "import os, sys, firmware_py; print(os.environ['ORT_DISABLE_TELEMETRY'], 'onnxruntime' in sys.modules)"
+    code = "import os, sys, firmware_py\n"
+    code += "print(os.environ['ORT_DISABLE_TELEMETRY'], 'onnxruntime' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, env={}, capture_output=True)
     assert done.stdout.split() == [b"1", b"False"]

@@ -57,7 +57,8 @@ class Span:
         for batch in self.batches():
             for stretch in timeline.stretches(batch):
                 if first or stretch.leap_us:
-                    router.restart(int(stretch.frames.t_us[0]))
+                    begin = router.join_in if first and self.start else router.restart
+                    begin(int(stretch.frames.t_us[0]))
                 first = False
                 yield router(stretch.frames)
 

@@ -14,7 +14,6 @@ from firmware_py.errors import PirdError
 from firmware_py.fields import WORD_BITS, Field
 from firmware_py.frames import EXTENDED, ID_MASK, Array, format_id, make_id
 from training.corpus import Corpus
-from training.schedule import ON_TIME
 from training.stream import Hints, Stream
 
 if TYPE_CHECKING:
@@ -40,13 +39,7 @@ class Database:
         return exact or (self._by_pgn.get(_pgn(can_id)) if can_id & EXTENDED else None)
 
     def hints(self, ids: Array) -> dict[int, Hints]:
-        hints = {
-            can_id: Hints(
-                tuple(f for s in message.signals if not s.multiplexer_ids and (f := _field(s))),
-                round(1000 * (message.cycle_time or 0)),
-            )
-            for can_id, message in self._matches(ids)
-        }
+        hints = {can_id: _hints(message) for can_id, message in self._matches(ids)}
         if not hints:
             raise PirdError(
                 f"{self._path} describes none of the {len(ids)} IDs in the traffic; "
@@ -125,6 +118,22 @@ def _field(signal: Signal) -> Field | None:
     return field if bits[-1] // WORD_BITS == word else None
 
 
+def _hints(message: Message) -> Hints:
+    plain = [(s, field) for s in message.signals if not s.multiplexer_ids and (field := _field(s))]
+    ranges = []
+    for signal, field in plain:
+        declared = signal.minimum is not None and signal.maximum is not None and signal.scale
+        if declared and not signal.is_signed:
+            ends = (
+                (end - signal.offset) / signal.scale
+                for end in (signal.minimum or 0, signal.maximum or 0)
+            )
+            low, high = sorted(round(min(max(end, 0), 2**field.width - 1)) for end in ends)
+            ranges += [(field, low, high)] * (0 < high - low < 2**field.width - 1)
+    period_us = round(1000 * (message.cycle_time or 0))
+    return Hints(tuple(field for _, field in plain), tuple(ranges), period_us)
+
+
 def _signal_rows(message: Message, signal: Signal) -> Iterator[tuple[object, ...]]:
     """One row, or one for each value of the multiplexer that selects the signal."""
     if not _is_sound(signal):
@@ -155,7 +164,7 @@ def _disagreements(stream: Stream, message: Message) -> Iterator[str]:
     if stream.length != message.length:
         yield f"{message.length} bytes in the file, {stream.length} on the bus"
     claimed_us = stream.hints.period_us
-    if claimed_us and abs(stream.period_us - claimed_us) > ON_TIME * claimed_us:
+    if claimed_us and not stream.hints.confirm(stream.period_us):
         seen = f"{stream.period_us / 1000:.4g} ms" if stream.period_us else "no steady period"
         yield f"a cycle time of {claimed_us / 1000:g} ms in the file, {seen} on the bus"
     moving = {bit for field in stream.signals for bit in field.bits}

@@ -11,6 +11,7 @@ import numpy as np
 
 from firmware_py.fields import Field, payload_views
 from firmware_py.frames import Array, fit_width, payload_width
+from training.schedule import ON_TIME
 from training.signals import find_signals
 
 
@@ -18,7 +19,12 @@ class Hints(NamedTuple):
     """What a DBC file claims about a message."""
 
     fields: tuple[Field, ...] = ()
+    ranges: tuple[tuple[Field, int, int], ...] = ()  # of raw values, where narrower than the field
     period_us: int = 0
+
+    def confirm(self, period_us: int) -> bool:
+        """The declared cycle time is the measured one, so little traffic is enough to trust it."""
+        return self.period_us > 0 and abs(period_us - self.period_us) <= ON_TIME * self.period_us
 
 
 @dataclass(frozen=True)

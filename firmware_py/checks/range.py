@@ -14,6 +14,7 @@ from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader, distance
 from firmware_py.profile import Profile
 from firmware_py.traffic import Traffic
 
+MAX_SPREAD_BYTES = 3
 OUT_OF_RANGE = Policy("medium", repeats=5, within_us=30_000, circumstantial=True, lasting=True)
 
 
@@ -28,6 +29,9 @@ class Range(Check):
         self._reader = FieldReader(self._rules, filled)
         self._low, self._high, self._step = (
             self._rules[column].astype(np.int64) for column in ("low", "high", "step")
+        )
+        self._byte = np.array(
+            [[min(Field.of(r).bits or [0]) // 8 for r in own] for own in self._rules]
         )
         self._values = np.full(filled.shape, -1)
         self._thrown = np.zeros(filled.shape, bool)
@@ -45,11 +49,18 @@ class Range(Check):
         leapt &= (before >= low) & (before <= high) & traffic.unbroken[:, None]
         # A payload of all ones is how an ECU says that it has nothing to report.
         outside &= ((known.frames.data == 0xFF).sum(axis=1) < known.frames.length)[:, None]
+        # So are several separate signals that all leave at once.
+        byte = known.each(self._byte)
+        spread = np.where(outside, byte, 0).max(axis=1) - np.where(outside, byte, 64).min(axis=1)
+        outside &= (spread < MAX_SPREAD_BYTES)[:, None]
         thrown = known.held(outside, leapt | ~outside, self._thrown)
 
         def evidence(row: int, column: int) -> Evidence:
             field, at = Field.of(self._rules[slot[row], column]), (row, column)
-            text = f"{field} leapt to {value[at]} and stayed, expected {low[at]} to {high[at]}"
+            usual = f"{low[at]} to {high[at]}"
+            if (low[at], high[at]) == (0, field.ones - 1):
+                usual = f"steps of at most {self._step[slot[row], column]}"
+            text = f"{field} leapt to {value[at]} and stayed there, expected {usual}"
             bound = high[at] if value[at] > high[at] else low[at]
             return Evidence(text, int(value[at]), int(bound), field, payload(known, row))
 

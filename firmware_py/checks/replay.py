@@ -36,6 +36,12 @@ def payload_hashes(data: Array) -> Array:
     return hashes
 
 
+def phrase_hashes(windows: Array) -> Array:
+    """From (frames, PHRASE) payload hashes."""
+    hashes: Array = windows @ _MIX[PHRASE:]
+    return hashes
+
+
 def is_noisy(words: Array) -> Array:
     """From (frames, NOISE_FRAMES) words: some byte wanders, unlike a ramp or a blinking flag."""
     values = np.ascontiguousarray(words).view(np.int8).reshape(*words.shape, 8)
@@ -75,9 +81,9 @@ class Replay(Check):
         known, slot = traffic.known, traffic.known.slot
         lag = self._lags(known)
         echo = (lag > self._cycle[slot]) & traffic.settled
-        lag_before = known.previous(known.held(lag, lag > 0, self._lag), self._lag_before)
-        misses = known.run(lag == 0, self._misses)
-        going = np.where(lag > 0, echo & (lag == lag_before), misses <= MAX_MISSES)
+        lag_before = known.previous(known.held(lag, echo, self._lag), self._lag_before)
+        misses = known.run(~echo, self._misses)
+        going = np.where(echo, lag == lag_before, misses <= MAX_MISSES)
         echoes = known.run(going, self._echoes)
         noise = known.window(traffic.views[:, 0] & self._noise_bits[slot], self._noise)
         replayed = echo & (echoes >= self._limit[slot])
@@ -95,7 +101,7 @@ class Replay(Check):
     def _lags(self, known: Streams) -> Array:
         """How many of its frames ago each ID last sent the same phrase; 0 if not remembered."""
         windows = known.window(payload_hashes(known.frames.data), self._payloads)
-        phrase = (windows @ _MIX[PHRASE:] + known.frames.can_id) * _MIX[0]
+        phrase = (phrase_hashes(windows) + known.frames.can_id) * _MIX[0]
         number = known.run(np.ones(len(known), bool), self._count) & 0xFFFF_FFFF
         entry = phrase << 12 & np.uint64(0xFFFF_FFFF_0000_0000) | number.astype(np.uint64)
         cell = (phrase >> 64 - MEMORY_BITS).astype(np.int64)

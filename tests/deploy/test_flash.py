@@ -11,7 +11,8 @@ from tests.support import command, make_card, the_error
 COMMON = "console=tty1 root=PARTUUID=0123abcd-02 rootfstype=ext4 rootwait"
 BOOKWORM = f"{COMMON} quiet init=/usr/lib/raspberrypi-sys-mods/firstboot"
 TRIXIE = f"{COMMON} resize ds=nocloud;i=rpi-imager-1"
-IMAGER = " systemd.run=/boot/firstrun.sh systemd.run_success_action=reboot systemd.unit=kernel-command-line.target"
+IMAGER = " systemd.run=/boot/firstrun.sh systemd.run_success_action=reboot"
+IMAGER += " systemd.unit=kernel-command-line.target"
 FIRSTRUN = (
     "#!/bin/bash\nset +e\nset_password secret\nrm -f /boot/firstrun.sh\nclean_cmdline\nexit 0\n"
 )

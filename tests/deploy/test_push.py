@@ -24,7 +24,8 @@ SYSTEMCTL = """#!/bin/sh
 echo "$*" >>"$PIRD_ROOT/calls"
 [ "$(wc -l <"$PIRD_ROOT/calls")" = "$(cat "$PIRD_ROOT/die-at" 2>/dev/null)" ] && kill -9 $PPID
 [ "$1" = show ] && printf 'ActiveState=active\\nMainPID=7\\n'
-[ "$1" = restart ] && [ -e "$PIRD_ROOT/broken" ] && [ -e "$PIRD_ROOT/run/systemd/system/$2" ] && exit 1
+cd "$PIRD_ROOT"
+[ "$1" = restart ] && [ -e broken ] && [ -e "run/systemd/system/$2" ] && exit 1
 exit 0
 """
 

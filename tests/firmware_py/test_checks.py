@@ -52,7 +52,7 @@ CASES = {
         "0x0C0",
         "big-endian",
     ),
-    "range": (attack(DRIVE, "masquerade", 12)[0], "0x3E0", "255"),
+    "range": (attack(DRIVE, "masquerade", 12)[0], "0x3E0", "leapt to 255"),
     "freeze": (attack(DRIVE, "freeze", 12)[0], "0x0B0", "stood still"),
     "replay": (attack(DRIVE, "replay", 12)[0], "0x120", "repeat those of 2.7 s before"),
     "agreement": (forged(BRAKES, slow_down), "0x1A0", "from its copy in"),

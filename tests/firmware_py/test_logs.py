@@ -27,8 +27,8 @@ FRAMES = [
 ]
 SAMPLES = {
     "candump log": "(1.000250) can0 1A4#0A0B0C\n(1.010500) can0 1E0#\n(1.020700) can0 21B#FF01 R\n",
-    "candump screen": " (1.000250)  can0  1A4   [3]  0A 0B 0C   '...'\n (1.010500)  can0  1E0   [0]\n"
-    " (1.020700)  can0  RX - -  21B   [2]  FF 01\n",
+    "candump screen": " (1.000250)  can0  1A4   [3]  0A 0B 0C   '...'\n"
+    " (1.010500)  can0  1E0   [0]\n (1.020700)  can0  RX - -  21B   [2]  FF 01\n",
     "Vector ASC": "date Thu, 09 Nov 2023 20:36:33 GMT\nbase hex  timestamps absolute\n"
     "   1.000250 1  1A4  Rx   d 3 0A 0B 0C\n   1.005 1  Statistic: D 0 R 0\n"
     "   1.010500 1  1E0  Rx   d 0\n   1.020700 1  21B  Tx   d 2 FF 01\n",
@@ -36,7 +36,8 @@ SAMPLES = {
     "  2)  1010.5  Rx  01E0  0\n  3)  1020.7  Rx  021B  2  FF 01\n",
     "BUSMASTER": "***BUSMASTER Ver 3.2.2***\n***HEX***\n0:0:1:0002 Rx 1 0x1A4 s 3 0A 0B 0C\n"
     "0:0:1:0105 Rx 1 0x1E0 s 0\n0:0:1:0207 Tx 1 0x21B s 2 FF 01\n",
-    "CRTD": "1.0 CXX a comment\n1.000250 R11 1A4 0A 0B 0C\n1.010500 R11 1E0\n1.020700 T11 21B FF 01\n",
+    "CRTD": "1.0 CXX a comment\n1.000250 R11 1A4 0A 0B 0C\n"
+    "1.010500 R11 1E0\n1.020700 T11 21B FF 01\n",
     "SavvyCAN/GVRET CSV": "Time Stamp,ID,Extended,Dir,Bus,LEN,D1,D2,D3,D4,D5,D6,D7,D8\n"
     "1000250,000001A4,false,Rx,0,3,0A,0B,0C,00,00,00,00,00,\n1010500,000001E0,false,Rx,0,0\n"
     "1020700,0000021B,false,Rx,0,2,FF,01\n",

@@ -52,7 +52,7 @@ def test_lateness_does_not_add_up(monkeypatch, speed):
 
 
 def test_no_acknowledgement_is_explained(monkeypatch):
-    with pytest.raises(PirdError, match="acknowledges.*bench mode"):
+    with pytest.raises(PirdError, match=r"acknowledges.*bench mode"):
         player.play(SlowBus(monkeypatch, refusals=10**9), FRAMES, 1, lambda _: None)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cantools
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from firmware_py import names
 from firmware_py.errors import PirdError
 from firmware_py.logs import load_log
 from tests.support import DATA, ROOT, alerts, needs_data, of_kind, scan
+from tests.traffic import during, edited
 from training.cases import Case
 from training.dbc import Database
 from training.evaluation import Evaluation, run_case
@@ -13,7 +16,7 @@ from training.learn import Source, learn, learn_from
 from training.options import Options
 from training.report.evaluation import render
 from training.simulator import attack, drive
-from training.simulator.vehicle import TRIP
+from training.simulator.vehicle import ENGINE, TRIP
 
 DBC = ROOT / "tests/fixtures/simulated.dbc"
 REAL = {
@@ -85,3 +88,15 @@ def test_real_files_decode_as_in_cantools_and_add_no_false_alert(name):
             assert names.physical_value(row, payload) == pytest.approx(expected)
             compared += 1
     assert compared >= 2
+
+
+def test_a_declared_range_and_cycle_time_arm_rules_that_traffic_alone_does_not(learned):
+    frames = drive(3, 20)
+    hot = edited(frames, during(frames, 10, 14, ENGINE), lambda data: data[:, 2].fill(230))
+    only_range = replace(learned.profile, checks=("range",))
+    (alert,) = of_kind(scan(only_range, hot), "alert")
+    assert (alert["signal"], alert["value"], alert["expected"]) == ("Pedal", 115, 200)
+    short = [Source.of(str(seed), drive(seed, 12)) for seed in (1, 2)]
+    plain, named = (learn_from(short, Options(checks=("rate",), dbc=dbc)) for dbc in (None, DBC))
+    assert TRIP not in plain.profile.tables["rate"]["can_id"]
+    assert TRIP in named.profile.tables["rate"]["can_id"]

@@ -18,7 +18,7 @@ from training.stream import run_lengths
 MAX_CELLS = 1 << 21  # roll calls times IDs; past it, calls are left out evenly
 MAX_CALLS = 12_000
 MAX_CANDIDATES = 600
-MIN_CALLS = 200
+MIN_CALLS = 600
 MIN_SHARE_HEARD = 0.5
 MAX_WITNESSES = 3
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -30,13 +29,19 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
     bits = np.column_stack([bits, np.ones(len(bits), np.int64)])  # the last carries the constant
     columns = [as_integer(column) for column in bits.T]
     for field in _candidates(stream, columns):
-        for additive in (False, True):
-            solution = _solve(bits, columns, field, additive)
-            if solution is not None:
-                row = stream.rule(field, additive, *solution)
-                if _always_holds(row, data, field.read(stream.views)[stream.usable]):
-                    yield row
-                    return
+        # A CRC can pass for a sum on little data, but not the reverse: XOR has the first claim.
+        xor = _solve(bits, columns, field, additive=False)
+        solution = xor or _solve(bits, columns, field, additive=True)
+        if solution and _is_broad(solution[2]):
+            row = stream.rule(field, not xor, *solution)
+            if _always_holds(row, data, field.read(stream.views)[stream.usable]):
+                yield row
+                return
+
+
+def _is_broad(weights: Array) -> bool:
+    sources = weights.nonzero()[0]
+    return len(sources) >= MIN_SOURCE_BITS and len(set(sources // 8)) >= MIN_SOURCE_BYTES
 
 
 def _distinct(data: Array) -> Array:
@@ -89,13 +94,10 @@ def _solve(
         if combination is None:
             return None
         weights += _members(combination, len(columns)) << place
-    if len(set(weights[:-1].nonzero()[0] // 8)) < MIN_SOURCE_BYTES:
-        return None
-    if np.count_nonzero(weights) < MIN_SOURCE_BITS:
-        return None
     guard = np.zeros(len(columns), np.int64)
-    for number, relation in enumerate(basis.relations):
-        guard ^= _members(relation, len(columns)) * (zlib.crc32(b"%d" % number) % 0xFFFF + 1)
+    codes = np.random.default_rng(0).integers(1, 1 << 16, len(basis.relations))
+    for relation, code in zip(basis.relations, codes, strict=True):
+        guard ^= _members(relation, len(columns)) * code
     padding = (0, BITS - len(columns) + 1)
     return (
         int(weights[-1]),

@@ -16,8 +16,9 @@ SAMPLE_STEPS = 200
 MIN_SHARE_IN_SAMPLE = 0.9
 MAX_SHARE_BROKEN = 0.002
 FLAWLESS_STEPS = 500
-WIDTHS = range(8, 1, -1)
+WIDTHS = range(8, 1, -1)  # a lone bit that toggles is often an update flag, which pauses
 MAX_COUNTERS = 3
+VARIETY_SAMPLE = 1000
 
 
 def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
@@ -26,7 +27,7 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
         return
     lost = most_lost(stream.gap_us[steps], stream.period_us, stream.jitter_us)
     taken: set[int] = set()
-    rules = []
+    rules, counts_up = [], False
     for field in _candidates(stream, steps[:: len(steps) // SAMPLE_STEPS + 1]):
         if taken & set(field.bits):
             continue
@@ -40,7 +41,15 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
             taken |= set(field.bits)
             flawless = not broken.any() and len(steps) >= FLAWLESS_STEPS
             rules.append(stream.rule(field, modulus, step, flawless))
-    yield from rules[:MAX_COUNTERS]
+            counts_up |= step == 1
+    # Beside a payload at rest a checksum counts too, most often downwards or in larger steps.
+    if counts_up or (rules and _is_varied(stream)):
+        yield from rules[:MAX_COUNTERS]
+
+
+def _is_varied(stream: Stream) -> bool:
+    sample = stream.steps[:: len(stream.steps) // VARIETY_SAMPLE + 1]
+    return len(np.unique(stream.data[sample], axis=0)) > len(sample) / 2
 
 
 def _candidates(stream: Stream, sample: Array) -> Iterator[Field]:

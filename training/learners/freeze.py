@@ -16,7 +16,7 @@ MIN_WIDTH = 8
 # (changes in LIVELY_FRAMES frames, seconds spent that lively): the first that is safe is used.
 # The gentler the movement, the likelier a natural stop, and the more evidence it takes.
 PAYLOAD_LEVELS = ((3, 180), (6, 100), (10, 0), (14, 0))
-SIGNAL_LEVELS = ((10, 0), (14, 0))
+SIGNAL_LEVELS = ((10, 60),)
 MIN_LIVELY_FRAMES = 200
 MIN_SHARE_LIVELY = 0.3
 STILL_FACTOR = 2  # times the longest standstill seen, the wait for a verdict included

@@ -1,8 +1,9 @@
-"""The plausible values of each byte that carries a slowly moving number."""
+"""Plausible values: the range that a DBC file declares; for a slow byte, any below 255."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
@@ -16,13 +17,29 @@ STEP_FACTOR = 1.5  # times the largest step seen to reach the top
 MIN_STEP = 16
 MAX_STEP = 100
 TOP = 0xFF
-MAX_RULES = 8
+MAX_DECLARED_WIDTH = 24
+MAX_RULES = 12
 
 
 def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
-    if not stream.period_us or len(stream.steps) < MIN_STEPS:
-        return
-    rules = []
+    enough = stream.period_us and len(stream.steps) >= MIN_STEPS
+    return islice(chain(_declared(stream), _slow_bytes(stream)), MAX_RULES if enough else 0)
+
+
+def _declared(stream: Stream) -> Iterator[tuple[object, ...]]:
+    """Only for signals that move, and that kept to their range throughout."""
+    for field, low, high in stream.hints.ranges:
+        if field.width <= MAX_DECLARED_WIDTH and max(field.bits) < 8 * stream.length:
+            values = field.read(stream.views)
+            seen, steps = (
+                values[stream.usable],
+                np.abs(values[stream.steps] - values[stream.steps - 1]),
+            )
+            if low <= seen.min() and seen.max() <= high and len(np.unique(seen)) >= MIN_VALUES:
+                yield stream.rule(field, low, high, max(MIN_STEP, STEP_FACTOR * steps.max()))
+
+
+def _slow_bytes(stream: Stream) -> Iterator[tuple[object, ...]]:
     for byte in range(stream.length):
         values = stream.data[:, byte].astype(np.int16)
         after = values[stream.steps]
@@ -31,5 +48,4 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
         step = max(MIN_STEP, STEP_FACTOR * steps[after == TOP].max(initial=0))
         varied = np.count_nonzero(np.bincount(after)) >= MIN_VALUES
         if varied and usual <= MAX_USUAL_STEP and step <= MAX_STEP:
-            rules.append(stream.rule(Field(byte // 8 * 2, byte % 8 * 8, 8), 0, TOP - 1, step))
-    yield from rules[:MAX_RULES]
+            yield stream.rule(Field.within_byte(8 * byte, 8), 0, TOP - 1, step)

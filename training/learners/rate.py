@@ -26,6 +26,8 @@ BLOCK = 1 << 16
 def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
     rows = ((run_lengths(stream.unbroken) >= DEPTH) & stream.settled).nonzero()[0]
     if not stream.period_us or len(rows) < MIN_WINDOWS:
+        if stream.hints.confirm(stream.period_us):
+            yield stream.can_id, math.inf, MIN_SURPLUS, math.inf
         return
     windows = sliding_window_view(stream.t_us, DEPTH + 1)
     blocks = np.split(rows - DEPTH, range(BLOCK, len(rows), BLOCK))

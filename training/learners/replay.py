@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-from firmware_py.checks.replay import NOISE_FRAMES, PHRASE
+from firmware_py.checks.replay import NOISE_FRAMES, PHRASE, payload_hashes, phrase_hashes
 from firmware_py.fields import WORD_BITS
 from training.stream import Stream, run_lengths
 
@@ -17,16 +18,32 @@ CYCLE_SAMPLE = 2048
 CYCLIC = 0.98
 MIN_WIDTH = 3
 MIN_SHARE_EACH_WAY = 0.15
-MIN_ECHO_US = 1_300_000
+MIN_ECHO_US = 1_000_000
+ECHO_FACTOR = 2  # times the longest echo seen
+MAX_PERIOD_US = 125_000
 MIN_CHANGES = 8
 
 
 def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
-    if not stream.period_us or stream.usable.sum() < MIN_FRAMES:
+    # A slow ID may be part of the way through a cycle that is longer than the capture.
+    if not 0 < stream.period_us <= MAX_PERIOD_US or stream.usable.sum() < MIN_FRAMES:
         return
     if noise := _noise_bits(stream):
-        limit = max(MIN_ECHO_US // stream.period_us, NOISE_FRAMES) - PHRASE
-        yield stream.can_id, _cycle(stream), limit, noise
+        cycle = _cycle(stream)
+        least = max(MIN_ECHO_US // stream.period_us, NOISE_FRAMES) - PHRASE
+        yield stream.can_id, cycle, max(least, ECHO_FACTOR * _longest_echo(stream, cycle)), noise
+
+
+def _longest_echo(stream: Stream, cycle: int) -> int:
+    """The most phrases in a row that repeated older ones at one distance."""
+    phrases = phrase_hashes(sliding_window_view(payload_hashes(stream.data), PHRASE))
+    order = phrases.argsort(kind="stable")
+    again = (phrases[order[1:]] == phrases[order[:-1]]).nonzero()[0]
+    lag = np.zeros(len(phrases), np.int64)
+    lag[order[again + 1]] = order[again + 1] - order[again]
+    return int(
+        run_lengths((lag[1:] > cycle) & (lag[1:] == lag[:-1]) & stream.settled[PHRASE:]).max()
+    )
 
 
 def _noise_bits(stream: Stream) -> int:
