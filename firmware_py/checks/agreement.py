@@ -19,7 +19,7 @@ from firmware_py.streams import find_slots
 from firmware_py.traffic import Traffic
 
 STUCK_CALLS = 5
-STEP_FACTOR = 4  # times the witness's own step
+STEP_FACTOR = 4  # times the witness's step, and the field's own step before
 DISAGREES = Policy("medium", repeats=5, within_us=150_000, circumstantial=True, lasting=True)
 
 
@@ -66,7 +66,7 @@ class Agreement(Check):
         subject = rules[["can_id", "view", "shift", "width"]]
         self._starts = np.flatnonzero(np.append(True, subject[1:] != subject[:-1]))
         self._modulus = 1 << rules["width"].astype(np.int64)
-        self._value, self._still = np.zeros((2, len(rules)), np.int64)
+        self._value, self._step, self._still = np.zeros((3, len(rules)), np.int64)
         self._due, self._due_when_moving = np.zeros((2, len(rules)))
         self._agreed, self._blamed = np.zeros((2, len(rules)), bool)
 
@@ -93,7 +93,8 @@ class Agreement(Check):
         error = np.abs((value - due + modulus / 2) % modulus - modulus / 2)
         against = heard & (error > tolerance)
         step = np.abs(value - self._value)
-        stepped = (step > tolerance) & (step > STEP_FACTOR * np.abs(due - self._due))
+        usual = np.maximum(np.abs(due - self._due), self._step)
+        stepped, self._step = (step > tolerance) & (step > STEP_FACTOR * usual), step
         self._still = np.where(step == 0, self._still + 1, 0)
         self._due_when_moving = np.where(step == 0, self._due_when_moving, due)
         at_rest = (value == 0) | (value == modulus - 1)  # which a single bit always is

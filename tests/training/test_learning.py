@@ -81,6 +81,7 @@ def test_noise_has_no_checksum_and_no_counter():
 )
 def test_counters_are_found(modulus, step, shift, width):
     data = np.zeros((COUNT, 8), int)
+    data[:, 6:] = RNG.integers(0, 256, (COUNT, 2))
     data[:, 3] = np.arange(COUNT) * step % modulus << shift
     (rule,) = counter.learn(stream_of(data))
     assert rule[2:7] == (0, 24 + shift, width, modulus, step)

@@ -76,9 +76,9 @@ def test_hcrl_on_generated_files_in_its_layout(tmp_path):
     assert "lacks DoS_dataset.csv, Fuzzy_dataset.csv, gear_dataset.csv" in done.stderr
     record = json.loads((tmp_path / "r").read_text())
     assert {row["detector"] for row in record["results"]} == set(METHODS)
-    found = {(row["detector"], row["representation"]): row["recall"] for row in record["results"]}
-    assert found["iforest", "residual"] > 0.9
-    assert found["presence", "raw"] > 0.8
+    found = {(row["detector"], row["representation"]): row for row in record["results"]}
+    assert found["iforest", "residual"]["roc_auc"] > 0.9
+    assert found["presence", "raw"]["recall"] > 0.9
     assert (len(record["importance"]), len(record["transfer"])) == (14, 1)
     assert "70% rule" in done.stdout
     assert "<svg" in (tmp_path / "p").read_text()
