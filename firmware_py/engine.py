@@ -15,11 +15,12 @@ from firmware_py.fit import FitWatch
 from firmware_py.frames import ERROR, US, FrameBatch
 from firmware_py.incidents import Incidents
 from firmware_py.names import Names
-from firmware_py.power import PowerWatch
+from firmware_py.power import Change, PowerWatch
 from firmware_py.profile import Profile
+from firmware_py.router import Router
 from firmware_py.streams import NEVER
 from firmware_py.timeline import SLEEP_US, Stretch, Timeline
-from firmware_py.traffic import SETTLE_US, Router, Traffic
+from firmware_py.traffic import SETTLE_US, Traffic
 
 MAX_BATCH = 2048  # larger batches are cut, which bounds memory
 POWER_NOTICE_US = 5 * US  # changes closer together than this get one notice
@@ -50,7 +51,7 @@ class Engine:
         self._names = Names(profile)
         self._timeline, self._router, self._power = Timeline(), Router(ids), PowerWatch(ids)
         self._now_us = self._frame_us = self._woke_us = self._changed_us = NEVER
-        self._offset_us = 0
+        self._offset_us = self._examined = 0
         self.asleep = self._muted = False
 
     @property
@@ -59,16 +60,16 @@ class Engine:
         return 0 if self._now_us == NEVER else self._now_us - self._offset_us
 
     def feed(self, frames: FrameBatch) -> list[Event]:
-        is_data = frames.is_data
-        if not is_data.all():
-            errors = int((frames.can_id & ERROR).astype(bool).sum())
-            self.counts.error_frames += errors
-            self.counts.remote_frames += int((~is_data).sum()) - errors
-            frames = frames[is_data]
+        if not (is_data := frames.is_data).all():
+            is_error = frames.can_id & ERROR != 0
+            self.counts.error_frames += int(is_error.sum())
+            self.counts.remote_frames += int((is_data == is_error).sum())
+            frames = frames[~is_error]  # remote frames take bus time, so they count towards a flood
+        self.counts.frames += int(is_data.sum())
         events: list[Event] = []
         for batch in frames.split(MAX_BATCH):
             for stretch in self._timeline.stretches(batch):
-                if stretch.leap_us or self._frame_us == NEVER:
+                if stretch.leap_us or self.asleep or self._frame_us == NEVER:
                     events += self._resume(stretch)
                 self._examine(self._router(stretch.frames, stretch.behind))
                 events += self._take()
@@ -76,15 +77,16 @@ class Engine:
 
     def tick(self, t_us: int) -> list[Event]:
         """Tell the engine that it is `t_us` on the frames' clock, and no frame has come."""
-        if self._frame_us == NEVER:
+        now_us = t_us + self._offset_us
+        # A shorter pause is left to the frame that ends it, as it is in a recording.
+        if self._frame_us == NEVER or now_us - self._frame_us < SLEEP_US:
             return []
-        self._now_us = now_us = max(self._now_us, t_us + self._offset_us)
-        if now_us - self._frame_us > SETTLE_US // 4:
-            self.incidents.upheaval(now_us)
+        self._now_us = now_us = max(self._now_us, now_us)
+        self.incidents.upheaval(now_us, fully_on=False)
         self.incidents.advance(now_us, lambda _: now_us)
-        if now_us - self._frame_us >= SLEEP_US and not self.asleep:
-            self.asleep = True
+        if not self.asleep:
             self._notify(now_us, "bus_asleep", f"no frame for {SLEEP_US / US:g} s")
+        self.asleep = True
         return self._take()
 
     def note_loss(self, frames: int = 0) -> None:
@@ -113,7 +115,7 @@ class Engine:
         self._offset_us = stretch.offset_us
         self._now_us = self._woke_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
         self._router.restart(t_us)
-        self.incidents.upheaval(t_us)
+        self.incidents.upheaval(t_us, fully_on=False)
         self.incidents.advance(t_us, lambda _: t_us)
         leap_s = stretch.leap_us / US
         if leap_s < 0:
@@ -129,8 +131,8 @@ class Engine:
             for position, fits, why in self.fit.verdicts(traffic)
         ]
         steps += [
-            (position, partial(self._change_power, started, stopped))
-            for position, started, stopped in self._power.changes(traffic)
+            (change.position, partial(self._change_power, change))
+            for change in self._power.changes(traffic)
         ]
         for check in self._checks:
             for flags in check.flag(traffic):
@@ -147,15 +149,19 @@ class Engine:
         self._frame_us = int(t_us[-1])
         self._now_us = max(self._now_us, self._frame_us)
         self.incidents.advance(self._frame_us, reached)
-        self.counts.frames += len(t_us)
+        self._examined += len(t_us)
 
     def _flag_steps(self, check: str, flags: Flags) -> Iterator[Step]:
+        policy = flags.policy
+
         def act(n: int, position: int, can_id: int, t_us: int) -> None:
-            awake = flags.policy.verbatim or t_us - self._woke_us >= SETTLE_US
-            if not self._muted and (awake or flags.policy.severity == NOTICE):
+            awake = (
+                policy.verbatim or policy.severity == NOTICE or t_us - self._woke_us >= SETTLE_US
+            )
+            if policy.unconditional or (awake and not self._muted):
                 describe = partial(self._describe, flags, n, position, can_id)
-                frame = self.counts.frames + position
-                self.incidents.flag(t_us, frame, can_id, check, flags.policy, describe)
+                frame = self._examined + position
+                self.incidents.flag(t_us, frame, can_id, check, policy, describe)
 
         pairs = zip(flags.position.tolist(), flags.can_id.tolist(), strict=True)
         return ((at, partial(act, n, at, can_id)) for n, (at, can_id) in enumerate(pairs))
@@ -187,8 +193,9 @@ class Engine:
             self._notify(t_us, "bundle_fits", f"the bundle fits: {why}; alerts are on")
         self._muted = not fits
 
-    def _change_power(self, started: int, stopped: int, t_us: int) -> None:
-        self.incidents.upheaval(t_us)
+    def _change_power(self, change: Change, t_us: int) -> None:
+        _, started, stopped, fully_on = change
+        self.incidents.upheaval(t_us, fully_on)
         explained = self._muted or BUS in self.incidents.open
         if t_us - self._changed_us > POWER_NOTICE_US and not explained:
             detail = (

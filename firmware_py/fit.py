@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from firmware_py.frames import US, Array
-from firmware_py.streams import GUEST_SLOTS
+from firmware_py.guests import GUEST_SLOTS
 from firmware_py.traffic import Traffic
 
 TRIAL_US = 1_800_000  # shorter than the wait after waking, so the verdict precedes any alert
@@ -13,6 +13,7 @@ MIN_SHARE_AT_HOME = 0.6  # of the scheduled IDs heard, those that must be traine
 REGULAR_FRAMES = 4
 MAX_VEHICLE_RATE = 400  # frames/s of one ID; faster is a flood
 MIN_FOREIGN_IDS = 3
+MIN_RIVAL_IDS = 8  # where some trained IDs keep their schedule too
 
 
 class FitWatch:
@@ -64,7 +65,8 @@ class FitWatch:
         why = f"{at_home} of {self._expected} trained IDs keep their schedule; {foreign} others do"
         if at_home >= MIN_SHARE_AT_HOME * self._expected:
             return True, why
-        if foreign >= MIN_FOREIGN_IDS and at_home < MIN_SHARE_AT_HOME * (at_home + foreign):
+        # A parked vehicle has few IDs awake, and a tracker fitted to it may have as many.
+        if foreign >= (max(MIN_RIVAL_IDS, 2 * at_home) if at_home else MIN_FOREIGN_IDS):
             return False, why
         return (True if self.fits is False and at_home > foreign else None), why
 

@@ -13,6 +13,7 @@ from firmware_py.bundle import load_bundle
 from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import Event, event
+from firmware_py.frames import ERROR
 from firmware_py.profile import Profile
 from firmware_py.receiver import Receiver
 from firmware_py.reporter import Reporter
@@ -22,7 +23,6 @@ from firmware_py.signature import verify
 from firmware_py.sources.base import Source
 from firmware_py.systemd import Systemd
 
-QUIET_S = 0.2  # without a frame for this long, time reaches the engine as ticks
 INCIDENTS_IN_STATUS = 8
 LAST_DRAINS = 16  # at the end, for what has already arrived
 SWITCH_INTERVAL_S = 0.001  # how long one thread may keep another waiting
@@ -44,7 +44,7 @@ class Gateway:
         self._receiver = Receiver(settings.iface, open_source, self._reporter.notify)
         self._loader = ThreadPoolExecutor(1, "loader")
         self._loading: Future[Profile] | None = None
-        self._started_s = self._frame_s = self._status_s = time.monotonic()
+        self._started_s = self._status_s = time.monotonic()
         self._lag_us = 0
 
     def run(self) -> None:
@@ -64,9 +64,7 @@ class Gateway:
             self._receiver.close()
 
     def _beat(self) -> None:
-        if self._take_frames(max(0.0, self._status_s - time.monotonic())):
-            self._frame_s = time.monotonic()
-        elif time.monotonic() - self._frame_s > QUIET_S:
+        if not self._take_frames(max(0.0, self._status_s - time.monotonic())):
             self._reporter.send(self._engine.tick(self._receiver.now_us()))
         self._tend_reload()
         self._reporter.tend(self._receiver.now_us())
@@ -81,7 +79,7 @@ class Gateway:
                 self._engine.note_loss(lost)
             if len(frames):
                 self._reporter.send(self._engine.feed(frames))
-                count += len(frames)
+                count += int((frames.can_id & ERROR == 0).sum())
                 self._lag_us = max(self._lag_us, self._receiver.now_us() - int(frames.t_us[0]))
                 if self._reporter.captures:
                     self._reporter.captures.see(frames)

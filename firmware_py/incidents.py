@@ -36,7 +36,8 @@ class Suspicion:
     count: int = 0
     streak: int = 0
     verdict: bool | None = None
-    due_us: int | None = None  # when a circumstantial one is decided
+    since_us: int = NEVER  # a circumstantial one is judged on the time from here
+    due_us: int | None = None  # to here
     fields: Mapping[str, Any] = field(default_factory=dict)
     evidence: Evidence = NO_EVIDENCE
 
@@ -70,7 +71,8 @@ class Incidents:
         self._suspicions: dict[tuple[int, Policy], Suspicion] = {}
         self._stirred_us: dict[int, int] = {}  # when each ID last came under circumstantial doubt
         self._opened_us: deque[int] = deque(maxlen=CROWD)
-        self._upheaval_us = NEVER
+        self._upheaval_us = self._quorum_us = NEVER
+        self._fully_on = False
         self._due_us = -NEVER
 
     def flag(
@@ -90,19 +92,23 @@ class Incidents:
         suspicion.count += 1
         if suspicion.verdict:
             self._charge(suspicion, t_us, 1)
-        elif suspicion.count == policy.repeats:
-            suspicion.evidence, suspicion.fields = describe()
-            if policy.circumstantial:
+        elif not policy.circumstantial:
+            if suspicion.count == policy.repeats:
+                suspicion.evidence, suspicion.fields = describe()
+                self._convict(suspicion, t_us)
+        elif suspicion.count >= policy.repeats:
+            if policy.severity != NOTICE:
+                self._stirred_us[can_id] = t_us
+            # An excuse covers what has happened. What goes on with the vehicle on is judged again.
+            if suspicion.due_us is None and (suspicion.verdict is None or self._fully_on):
+                suspicion.evidence, suspicion.fields = describe()
+                suspicion.since_us = suspicion.first_us if suspicion.verdict is None else t_us
                 suspicion.due_us = t_us + PATIENCE_US
                 self._due_us = min(self._due_us, suspicion.due_us)
-                if policy.severity != NOTICE:
-                    self._stirred_us[can_id] = t_us
-            else:
-                self._convict(suspicion, t_us)
 
-    def upheaval(self, t_us: int) -> None:
+    def upheaval(self, t_us: int, fully_on: bool) -> None:
         """The vehicle is changing its power state, which excuses circumstantial flags."""
-        self._upheaval_us = t_us
+        self._upheaval_us, self._fully_on = t_us, fully_on
 
     def advance(self, t_us: int, reached: Callable[[int], int]) -> None:
         """Decide what is due by `t_us`. `reached` maps a deadline to the next frame's time."""
@@ -137,7 +143,7 @@ class Incidents:
 
     def _decide(self, suspicion: Suspicion, due_us: int, t_us: int) -> None:
         suspicion.due_us, suspicion.verdict = None, False
-        flagged_us, storm = due_us - PATIENCE_US, BUS in self.open
+        storm = BUS in self.open
         if suspicion.policy.severity == NOTICE:
             del self._suspicions[suspicion.can_id, suspicion.policy]
             if not storm:
@@ -146,21 +152,27 @@ class Incidents:
             return
         if suspicion.policy.lasting and due_us - suspicion.last_us > self._reach_us(suspicion):
             return
-        stirred = sum(at_us >= flagged_us - PATIENCE_US for at_us in self._stirred_us.values())
-        if storm and suspicion.policy.repeats_in_storm is None:
-            return
         # A storm starves IDs, which looks like key-off but must not excuse anything.
-        if stirred < QUORUM and (storm or self._upheaval_us < suspicion.first_us):
+        excused = (
+            suspicion.policy.repeats_in_storm is None
+            if storm
+            else self._upheaval_us >= suspicion.since_us
+        )
+        if excused:
+            return
+        since_us = due_us - 2 * PATIENCE_US
+        stirred = sorted(i for i, at_us in self._stirred_us.items() if at_us >= since_us)
+        if len(stirred) < QUORUM:
             self._convict(suspicion, t_us)
-        elif self._upheaval_us < suspicion.first_us and not storm:
-            self._note_quorum(t_us, flagged_us - PATIENCE_US)
+        else:
+            self._note_quorum(t_us, stirred)
 
-    def _note_quorum(self, t_us: int, since_us: int) -> None:
-        ids = sorted(i for i, at_us in self._stirred_us.items() if at_us >= since_us)
-        detail = f"{len(ids)} IDs changed their behaviour together, as when the engine starts"
-        names = [format_id(can_id) for can_id in ids[:8]]
-        self.events.append(notice(t_us, "vehicle_state", detail, can_ids=names))
-        self._upheaval_us = t_us
+    def _note_quorum(self, t_us: int, ids: list[int]) -> None:
+        if t_us - self._quorum_us > HOLD_US:
+            detail = f"{len(ids)} IDs changed their behaviour together, as when the engine starts"
+            names = [format_id(can_id) for can_id in ids[:8]]
+            self.events.append(notice(t_us, "vehicle_state", detail, can_ids=names))
+        self._quorum_us = t_us
 
     def _convict(self, suspicion: Suspicion, t_us: int) -> None:
         suspicion.verdict = True

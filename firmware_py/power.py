@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from firmware_py.frames import Array
@@ -19,14 +21,21 @@ def fast_ids(ids: Array) -> Array:
     return fast
 
 
+class Change(NamedTuple):
+    position: int
+    started: int
+    stopped: int
+    fully_on: bool
+
+
 class PowerWatch:
     def __init__(self, ids: Array) -> None:
         self._fast = fast_ids(ids)
         self._needed = max(MIN_IDS, MIN_SHARE * self._fast.sum())
         self._past = np.zeros((LOOK_BACK_CALLS, self._fast.sum()), bool)
 
-    def changes(self, traffic: Traffic) -> list[tuple[int, int, int]]:
-        """(position, IDs started, IDs stopped) at each roll call that finds a change under way."""
+    def changes(self, traffic: Traffic) -> list[Change]:
+        """One for each roll call that finds a change under way."""
         if not len(traffic.calls):
             return []
         calls = np.concatenate([self._past, traffic.present[:, self._fast]])
@@ -34,4 +43,9 @@ class PowerWatch:
         then, now = calls[:-LOOK_BACK_CALLS], calls[LOOK_BACK_CALLS:]
         started, stopped = (now & ~then).sum(axis=1), (then & ~now).sum(axis=1)
         changing = (started + stopped >= self._needed).nonzero()[0]
-        return [(int(traffic.calls[n]), int(started[n]), int(stopped[n])) for n in changing]
+        return [
+            Change(
+                int(traffic.calls[n]), int(started[n]), int(stopped[n]), bool(traffic.fully_on[n])
+            )
+            for n in changing
+        ]

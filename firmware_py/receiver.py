@@ -30,12 +30,17 @@ class Receiver:
         self._announced_down = self._busy = False
         self._beat_s = self._retry_s = 0.0
         self._seen_s = time.monotonic()
-        self._skew_us = self._skew()
+        self._skew_us = self._offset_us = self._skew()
         self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
         self._errors, self._errors_since_s, self._storm_due_s = 0, 0.0, 0.0
 
     def now_us(self) -> int:
-        return self.source.now_us() if self.source else wall_us()
+        """The time on the frames' clock, which runs on while the source is down."""
+        now_us = self.source.now_us() if self.source else None
+        monotonic_us = time.monotonic_ns() // 1000
+        if now_us is not None:
+            self._offset_us = now_us - monotonic_us
+        return monotonic_us + self._offset_us
 
     def poll(self, longest_s: float = IDLE_WAIT_S) -> list[tuple[FrameBatch, int | None]]:
         """Wait for the next beat. Each batch comes with the frames lost before it, if any were:

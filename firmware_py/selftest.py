@@ -13,7 +13,7 @@ from firmware_py.features import FEATURES, WINDOW, Featurizer
 from firmware_py.frames import FrameBatch
 from firmware_py.moments import moment_rows, residuals
 from firmware_py.profile import Profile
-from firmware_py.traffic import Router
+from firmware_py.router import Router
 
 IDS_USED = 4
 FEATURE_TOLERANCE = 1e-9  # relative

@@ -10,24 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from firmware_py.frames import EXTENDED, MAX_STANDARD_ID, Array, FrameBatch
+from firmware_py.frames import Array, FrameBatch
 
 NEVER = -(1 << 60)  # a time before every frame
-STANDARD_IDS = MAX_STANDARD_ID + 1
-HASH_BITS = 12
-GUEST_SLOTS = STANDARD_IDS + (1 << HASH_BITS)
 
 
 def find_slots(ids: Array, can_id: Array) -> tuple[Array, Array]:
     """Each frame's row in the sorted, non-empty `ids`, and whether its ID is really there."""
     slot = np.minimum(ids.searchsorted(can_id), len(ids) - 1)
     return slot, ids[slot] == can_id
-
-
-def guest_slots(can_id: Array) -> Array:
-    """Slots for untrained IDs: one for each 11-bit ID, and a fixed number that the rest share."""
-    hashed = (can_id * np.uint32(2_654_435_761)) >> (32 - HASH_BITS)  # Fibonacci hashing
-    return np.where(can_id & EXTENDED, STANDARD_IDS + hashed, can_id).astype(np.intp)
 
 
 class Streams:

@@ -13,8 +13,9 @@ import numpy as np
 
 from firmware_py.engine import MAX_BATCH
 from firmware_py.frames import Array, FrameBatch
+from firmware_py.router import Router
 from firmware_py.timeline import Timeline
-from firmware_py.traffic import Router, Traffic
+from firmware_py.traffic import Traffic
 from training.spool import Capture
 from training.stream import Hints, Stream
 

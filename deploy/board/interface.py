@@ -14,6 +14,7 @@ from .system import ROOT, Failure, attempt, run, say
 
 RECEIVE_BUFFER_BYTES = 8 << 20
 APPEAR_S = 5
+TRIES = 4
 RESTART_MS = 100  # after bus-off
 
 
@@ -32,8 +33,15 @@ def bring_up(target: Mapping[str, Any]) -> None:
             say(f"{iface} is not there; it is brought up when it appears.")
             return
         time.sleep(0.1)
-    if not _is_as_wanted(target):
-        _configure(target)
+    for tries_left in reversed(range(TRIES)):  # a controller can be slow to answer after power-on
+        try:
+            if not _is_as_wanted(target):
+                _configure(target)
+            break
+        except Failure:
+            if not tries_left:
+                raise
+            time.sleep(1)
 
 
 def _configure(target: Mapping[str, Any]) -> None:

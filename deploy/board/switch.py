@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from .files import link_atomically, write_atomically
-from .system import CURRENT, PREVIOUS, ROOT, Failure, attempt, run, say
+from .system import CURRENT, PREVIOUS, ROOT, Failure, attempt, run, say, target_of
 
 GATEWAY, CAN = "pird-gateway.service", "pird-can.service"
 TRIAL_UNITS = ROOT / "run/systemd/system"
@@ -26,6 +26,9 @@ STAY_UP_S = 4
 
 def switch_to(release: Path) -> None:
     before = CURRENT.resolve() if CURRENT.exists() else None
+    if before and _has_interface(before) and not _has_interface(release):
+        iface = target_of(release)["iface"]
+        raise Failure(f"{iface} does not exist here, unlike the interface in use; check --iface")
     say(f"Starting release {release.name}.")
     _disarm()
     run(
@@ -38,6 +41,7 @@ def switch_to(release: Path) -> None:
     )
     try:
         _try(release)
+        _commit(release, before)
     except (Failure, OSError) as error:
         cause = _last_error() or error
         abandon()
@@ -47,17 +51,6 @@ def switch_to(release: Path) -> None:
             f"release {release.name} did not start ({cause}); {outcome}; "
             f"see `journalctl -u {GATEWAY}`"
         ) from error
-    for unit in (GATEWAY, CAN):
-        link_atomically(INSTALLED_UNITS / unit, CURRENT / "board" / unit)
-    link_atomically(
-        ROOT / "etc/systemd/system/multi-user.target.wants" / GATEWAY, INSTALLED_UNITS / GATEWAY
-    )
-    link_atomically(ROOT / "usr/local/bin/pird", CURRENT / "pird")
-    os.sync()
-    link_atomically(CURRENT, release)
-    if before:
-        link_atomically(PREVIOUS, before)
-    os.sync()
     _end_trial()
     _disarm()
     say(f"Release {release.name} is running.")
@@ -80,6 +73,25 @@ def _try(release: Path) -> None:
     time.sleep(STAY_UP_S)
     if _state() != started or "ActiveState=active" not in started:
         raise Failure("it did not stay up")
+
+
+def _commit(release: Path, before: Path | None) -> None:
+    for unit in (GATEWAY, CAN):
+        link_atomically(INSTALLED_UNITS / unit, CURRENT / "board" / unit)
+    link_atomically(
+        ROOT / "etc/systemd/system/multi-user.target.wants" / GATEWAY, INSTALLED_UNITS / GATEWAY
+    )
+    link_atomically(ROOT / "usr/local/bin/pird", CURRENT / "pird")
+    if before:
+        link_atomically(PREVIOUS, before)
+    os.sync()
+    link_atomically(CURRENT, release)
+    os.sync()
+
+
+def _has_interface(release: Path) -> bool:
+    iface: str = target_of(release)["iface"]
+    return (ROOT / "sys/class/net" / iface).exists()  # an absolute one is a device's path
 
 
 def _last_error() -> str | None:

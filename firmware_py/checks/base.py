@@ -34,6 +34,7 @@ class Policy:
     repeats_in_storm: int | None = 1
     sustains_only: bool = False  # keeps an incident open, but opens none
     verbatim: bool = False  # the paper's rule: no allowance for waking, and no merging
+    unconditional: bool = False  # no vehicle does this: it counts while waking, and on any bus
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_bus
-from firmware_py.frames import US, Array, format_id
+from firmware_py.frames import REMOTE, US, Array, format_id
+from firmware_py.guests import GUEST_SLOTS
 from firmware_py.pace import Pace
 from firmware_py.profile import Profile
-from firmware_py.streams import GUEST_SLOTS, NEVER, Streams
+from firmware_py.streams import NEVER, Streams
 from firmware_py.traffic import Traffic
 from firmware_py.transport import is_session
 
@@ -19,6 +20,7 @@ BURST_FRAMES = 40
 BURST_RATE = 600  # frames/s of one ID; vehicles rarely go past 200, and ROAD's busiest reaches 400
 
 FLOOD = Policy("high")
+ONE_ID = Policy("high", unconditional=True)
 
 
 class Flood(Check):
@@ -69,8 +71,10 @@ class _Bursts:
 
         def evidence(row: int) -> Evidence:
             rate = round(US * BURST_FRAMES / max(int(span_us[row]), 1))
-            text = f"{format_id(int(can_id[row]))} at {rate} frames/s, expected under {BURST_RATE}"
+            kind = "remote frames on " * bool(can_id[row] & REMOTE)
+            name = kind + format_id(int(can_id[row]))
+            text = f"{name} at {rate} frames/s, expected under {BURST_RATE}"
             return Evidence(text, rate, BURST_RATE)
 
         fast = whole & (span_us < US * BURST_FRAMES / BURST_RATE)
-        return flag_bus(FLOOD, streams.position, fast, evidence)
+        return flag_bus(ONE_ID, streams.position, fast, evidence)

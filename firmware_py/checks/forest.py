@@ -12,9 +12,10 @@ from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames
 from firmware_py.errors import BundleError
 from firmware_py.features import FEATURES, WINDOW, Featurizer, timing_features
 from firmware_py.frames import US, Array
+from firmware_py.guests import GUEST_SLOTS
 from firmware_py.moments import EPSILON, moment_rows, residuals
 from firmware_py.profile import Profile
-from firmware_py.streams import GUEST_SLOTS, Streams
+from firmware_py.streams import Streams
 from firmware_py.traffic import Traffic
 
 # A forest ranks windows but cannot tell 5 sigma from 500, and lost frames only ever slow an ID
@@ -53,7 +54,7 @@ class Forest(Check):
         fast_s = own["mean"][:, 0] - MIN_SIGMA * (own["std"][:, 0] + EPSILON)
         self._fast_span_us = np.where(armed, fast_s * US * (WINDOW - 1), -1)
         self._times_us = np.zeros((slots, WINDOW - 1), np.int64)
-        self._unbroken, self._run = np.zeros((2, slots), np.int64)
+        self._paced, self._run = np.zeros((2, slots), np.int64)
         self._featurizer, self._guest_featurizer = Featurizer(slots), Featurizer(GUEST_SLOTS)
         self._guest_run = np.zeros(GUEST_SLOTS, np.int64)
         self._latest: list[Windows] = []
@@ -70,6 +71,7 @@ class Forest(Check):
         ):
             if streams is not None:
                 features, full = featurizer(streams)
+                full &= streams.frames.is_data
                 self._latest.append(Windows(streams, full, full, features.__getitem__))
                 threshold = np.broadcast_to(self._model.threshold, run.shape)
                 yield from self._flag(self._latest[-1], threshold, run, AS_PUBLISHED)
@@ -78,7 +80,7 @@ class Forest(Check):
         """Timing alone: the features of content follow the driving, and so never stay normal."""
         known = traffic.known
         times_us = known.window(known.frames.t_us, self._times_us)
-        whole = known.run(traffic.unbroken & traffic.settled, self._unbroken) >= WINDOW - 1
+        whole = known.run(traffic.paced & traffic.settled, self._paced) >= WINDOW - 1
         fast = times_us[:, -1] - times_us[:, 0] <= self._fast_span_us[known.slot]
         return Windows(known, whole, whole & fast, lambda rows: timing_features(times_us[rows]))
 

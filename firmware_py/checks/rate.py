@@ -55,7 +55,7 @@ class Rate(Check):
         known = traffic.known
         period_us = self._period_us[known.slot]
         times_us = known.window(known.frames.t_us, self._times_us)
-        whole = known.run(traffic.unbroken, self._whole) >= DEPTH
+        whole = known.run(traffic.paced, self._whole) >= DEPTH
         ahead = surplus(times_us, period_us[:, None]) * (whole & traffic.settled)
 
         def too_fast(row: int) -> Evidence:

@@ -13,7 +13,7 @@ from firmware_py.profile import Profile
 from firmware_py.streams import NEVER
 from firmware_py.traffic import Traffic
 
-MIN_SHARE_PRESENT = 0.7  # of the fast IDs; with fewer, the vehicle is not fully on
+MEMORY_CALLS = 50  # an ID that was missing before a short break is still missing after it
 TOGETHER_US = US // 2
 
 SILENT = Policy("high", repeats=3, circumstantial=True)
@@ -23,17 +23,14 @@ STARVED = Policy("high", repeats=3, circumstantial=True, repeats_in_storm=None)
 class OwedIds:
     """An ID owes frames once it has been heard, for as long as the vehicle stays fully on."""
 
-    def __init__(self, ids: Array) -> None:
-        self._fast = fast_ids(ids)
-        self._owed = np.zeros(len(ids), bool)
+    def __init__(self, slots: int) -> None:
+        self._owed = np.zeros(slots, bool)
 
     def silence_us(self, traffic: Traffic) -> Array:
         """(calls, slots): how long each ID that owes frames has been silent; 0 for the others."""
         owed = np.zeros(traffic.present.shape, bool)
-        for call, present in enumerate(traffic.present):
-            on = np.count_nonzero(present & self._fast) >= MIN_SHARE_PRESENT * self._fast.sum()
-            on &= traffic.awake[traffic.calls[call]]
-            owed[call] = self._owed = (self._owed | present) & on
+        for call, on in enumerate(traffic.fully_on & traffic.awake[traffic.calls]):
+            owed[call] = self._owed = (self._owed | traffic.present[call]) & on
         silence_us: Array = traffic.unheard_us * owed
         return silence_us
 
@@ -46,17 +43,26 @@ class Silence(Check):
         rules, armed = profile.one_by_slot(self.name)
         self._ids, self._fast = profile.ids, fast_ids(profile.ids)
         self._limit_us = np.where(armed, rules["limit_us"].astype(np.int64), -NEVER)
-        self._owed = OwedIds(profile.ids)
+        self._owed = OwedIds(len(armed))
+        self._missing_us, self._calls_off = np.zeros(len(armed), np.int64), 0
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if not len(traffic.calls):
             return
-        silence_us = self._owed.silence_us(traffic)
-        overdue = silence_us > self._limit_us
-        for call in np.flatnonzero(overdue.any(axis=1)):
+        owed_us = self._owed.silence_us(traffic)
+        for call in range(len(traffic.calls)):
+            on = traffic.fully_on[call] and traffic.awake[traffic.calls[call]]
+            self._calls_off = 0 if on else self._calls_off + 1
+            still = (
+                (self._missing_us > 0) & ~traffic.present[call] & (self._calls_off < MEMORY_CALLS)
+            )
+            overdue = owed_us[call] > self._limit_us
+            self._missing_us = np.where(overdue, owed_us[call], self._missing_us * still)
+            if not (on and self._missing_us.any()):
+                continue
             heard = traffic.present[call] & self._fast
-            for group in self._groups(overdue[call].nonzero()[0], silence_us[call]):
-                yield self._blame(int(traffic.calls[call]), group, silence_us[call], heard)
+            for group in self._groups(self._missing_us.nonzero()[0], self._missing_us):
+                yield self._blame(int(traffic.calls[call]), group, self._missing_us, heard)
 
     def _groups(self, slots: Array, silence_us: Array) -> list[list[int]]:
         """IDs that stopped together are one ECU's. The first to be missed leads its group."""

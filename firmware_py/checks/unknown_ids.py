@@ -40,7 +40,7 @@ class UnknownIds(Check):
         guests = traffic.guests
         if guests is None:
             return
-        new = traffic.guest_gap_us > MEMORY_US
+        new = (traffic.guest_gap_us > MEMORY_US) & guests.frames.is_data
         counted = ~is_session(guests.frames.can_id, False) & traffic.awake[guests.position]
         stray = counted & (traffic.guest_gap_us > STRAY_GAP_US)
         position = np.sort(guests.position[new & counted])

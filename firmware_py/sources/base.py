@@ -34,6 +34,6 @@ class Source(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def now_us(self) -> int:
-        """The time on the frames' clock."""
+    def now_us(self) -> int | None:
+        """The time on the frames' clock; None until a frame has shown it."""
         return wall_us()

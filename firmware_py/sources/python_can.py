@@ -14,7 +14,7 @@ import can
 from firmware_py.errors import PirdError
 from firmware_py.frames import FrameBatch
 from firmware_py.settings import Settings
-from firmware_py.sources.base import Delivery, Source, Unavailable, wall_us
+from firmware_py.sources.base import Delivery, Source, Unavailable
 
 T = TypeVar("T")
 
@@ -106,9 +106,9 @@ class Threaded(Source, Generic[T]):
 class PythonCan(Threaded[can.Message]):
     _offset_us: int | None = None  # from the monotonic clock to the adapter's
 
-    def now_us(self) -> int:
+    def now_us(self) -> int | None:
         if self._offset_us is None:
-            return wall_us()
+            return None
         return time.monotonic_ns() // 1000 + self._offset_us
 
     def _read(self) -> tuple[can.Message, int] | None:

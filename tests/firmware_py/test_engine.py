@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from firmware_py.engine import Engine
 from firmware_py.frames import ERROR, EXTENDED, REMOTE, US, FrameBatch
+from firmware_py.guests import HASH_BITS, MULTIPLIERS
 from tests.support import alerts, notices, of_kind, scan
 from tests.traffic import added, during, edited, shifted
 from training.simulator import ATTACKS, attack, attacked_drive, drive
@@ -139,7 +140,7 @@ def test_an_attack_on_many_ids_at_once_is_few_incidents(profile):
 def test_several_ids_changing_their_ways_together_is_a_notice(profile):
     frames = DRIVE
     for can_id in (WHEELS, STEERING, BRAKES):
-        frames = edited(frames, during(frames, 12, 30, can_id), lambda d: np.copyto(d, d[0].copy()))
+        frames = frozen(frames, can_id, 12, 30)
     events = scan(profile, frames)
     assert alerts(events) == []
     assert any(event.get("can_ids") == ["0x0B0", "0x120", "0x1A0"] for event in events)
@@ -199,3 +200,77 @@ def test_a_second_vehicle_on_a_recognized_bus_is_an_attack(profile):
     events = scan(profile, onto_bus([DRIVE[during(DRIVE, 0, 12)], other[during(DRIVE, 12, 30)]]))
     assert "bundle_mismatch" not in notices(events)
     assert alerts(events) == [(None, "unknown_ids")]
+
+
+def frozen(frames, can_id, start_s, end_s):
+    rows = during(frames, start_s, end_s, can_id)
+    return edited(frames, rows, lambda data: np.copyto(data, data[0].copy()))
+
+
+def test_an_attack_that_outlasts_its_excuse_is_judged_again(profile):
+    frames = frozen(frozen(frozen(DRIVE, STEERING, 10, 30), ENGINE, 10, 10.3), BRAKES, 10, 10.3)
+    events = scan(profile, frames)
+    assert any("can_ids" in event for event in events)
+    assert [can_id for can_id, _ in alerts(events)] == ["0x120"]
+
+
+def test_ticks_in_a_short_pause_change_nothing(profile):
+    frames = DRIVE[~(during(DRIVE, 10, 30, BRAKES) | during(DRIVE, 12, 12.9))]
+    engine = Engine(profile)
+    events = engine.feed(frames[during(frames, 0, 12)]) + engine.tick(round(12.8 * US))
+    events += engine.scan([frames[during(frames, 12, 99)]])
+    assert events == scan(profile, frames)
+    assert alerts(events) == [("0x1A0", "silence")]
+
+
+def test_an_id_still_missing_after_a_step_of_the_clock_is_reported_again(profile):
+    frames = DRIVE[~during(DRIVE, 8, 30, BRAKES)]
+    events = scan(profile, shifted(frames, during(frames, 15, 99), 5))
+    assert alerts(events) == [("0x1A0", "silence")] * 2
+
+
+def test_a_loss_every_second_does_not_blind_the_timing_checks(profile):
+    engine, events = Engine(profile), []
+    for batch in added(DRIVE, np.arange(10, 20, 0.1), 0x3E0, bytes(4)).split_by_time(US):
+        engine.note_loss(1)
+        events += engine.feed(batch)
+    assert alerts(events) == [("0x3E0", "rate")]
+
+
+def test_a_flood_of_remote_frames_is_a_flood(profile):
+    frames = added(DRIVE, np.arange(12, 14, 0.0005), REMOTE, b"")
+    assert alerts(scan(profile, frames)) == [(None, "flood")]
+
+
+def test_two_unknown_ids_that_share_a_slot_are_two_notices(profile):
+    candidates = (EXTENDED | 0x18FF0000) + np.arange(9000, dtype=np.uint32)
+    slots = candidates * MULTIPLIERS[0] >> 32 - HASH_BITS
+    times_s = np.arange(10, 20, 0.05)
+    frames = added(DRIVE, times_s, np.resize(candidates[slots == slots[0]][:2], len(times_s)))
+    events = scan(profile, frames)
+    assert (alerts(events), notices(events).count("new_id")) == ([], 2)
+
+
+PARKED = DRIVE[np.isin(DRIVE.can_id, [0x2F0, 0x500, 0x501, 0x502])]
+
+
+def test_a_tracker_on_a_parked_vehicle_is_not_another_vehicle(profile):
+    times_s = np.arange(0, 30, 0.1 / 3)
+    frames = added(PARKED, times_s, np.resize([0x600, 0x601, 0x602], len(times_s)))
+    events = scan(profile, added(frames, np.arange(10, 12, 0.0005), 0))
+    assert "bundle_mismatch" not in notices(events)
+    assert alerts(events) == [(None, "flood")]
+
+
+def test_short_floods_on_a_sleeping_bus_are_found(profile):
+    times_s = np.concatenate([start_s + np.arange(0, 1.9, 0.0003) for start_s in (0, 4)])
+    assert alerts(scan(profile, added(DRIVE[:0], times_s, 0))) == [(None, "flood")] * 2
+
+
+def test_an_unacknowledged_frame_that_repeats_is_an_attack_only_with_the_vehicle_on(profile):
+    def repeating(frames):
+        frames = frames[~during(frames, 12, 14)]
+        return alerts(scan(profile, added(frames, np.arange(12, 14, 0.0003), 0x2F0, bytes(3))))
+
+    assert repeating(PARKED) == []
+    assert ("0x2F0", "rate") in repeating(DRIVE)

@@ -23,7 +23,7 @@ MAX_SEEN_US = US  # an ID that was away for longer comes and goes as it likes
 def learn(corpus: Corpus) -> Iterator[tuple[object, ...]]:
     longest_us = np.zeros(len(corpus.ids), np.int64)
     for span in corpus.spans:
-        owed = OwedIds(corpus.ids)
+        owed = OwedIds(len(corpus.ids))
         for traffic in span.traffic(corpus.ids):
             longest_us = np.maximum(longest_us, owed.silence_us(traffic).max(axis=0, initial=0))
     for row, seen_us in zip(corpus.ids, longest_us.tolist(), strict=True):
