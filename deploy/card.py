@@ -68,6 +68,10 @@ def plan(boot: Path, kit: bytes) -> dict[Path, bytes]:
         raise PirdError(
             f"the card is {system} and the kit {target['system']}; build it with --os {system}"
         )
+    if system is None:
+        logger.warning(
+            "cannot tell the card's system; this kit installs on %s only", target["system"]
+        )
     for warning in bootfiles.conflicts(boot, target["config"]):
         logger.warning("%s", warning)
     script = resources.files("deploy").joinpath("firstboot.sh").read_bytes()

@@ -32,6 +32,7 @@ class Hat:
     driver: str = "socketcan"
     iface: str = "can0"
     fd: bool = False
+    bitrates: Sequence[int] = ()  # if it cannot do just any
 
     def fits(self, board: Board) -> bool:
         return board.name in self.boards if self.boards else bool(board.config or not self.config)

@@ -75,11 +75,16 @@ def build(args: argparse.Namespace, find_system: Callable[[], str | None] = lamb
         raise PirdError(f"--hat {args.hat} does not go with a {board.about}; choose from {fitting}")
     if args.data_bitrate and not hat.fd:
         raise PirdError(f"--hat {args.hat} has no CAN FD; leave out --data-bitrate")
+    if hat.bitrates and args.bitrate not in hat.bitrates:
+        rates = ", ".join(map(str, hat.bitrates))
+        raise PirdError(f"--hat {args.hat} can only run at {rates} bit/s; check --bitrate")
     iface, serial = args.iface or hat.iface, args.serial or board.serial
     if not (_INTERFACE if hat.driver == "socketcan" else _DEVICE).fullmatch(iface):
         raise PirdError(f"--iface {iface!r} is not a name like {hat.iface}")
     if not _DEVICE.fullmatch(serial):
         raise PirdError(f"--serial {serial!r} is not a device path like {board.serial}")
+    if iface == serial:
+        raise PirdError(f"{iface} cannot be both the adapter and the serial line; check --serial")
     bundle = kit.bundle_part(args.bundle, args.allow_simulated, args.trusted_key)
     system = args.os or find_system() or board.systems[0]
     if system not in board.systems:

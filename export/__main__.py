@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from firmware_py import cli
+from firmware_py.errors import PirdError
 from training import options
 
 logger = logging.getLogger("export")
@@ -21,6 +22,8 @@ def _export(args: argparse.Namespace) -> int:
 
     chosen = options.from_arguments(args)
     check_destination(args.out)
+    if args.sign and not args.sign.is_file():
+        raise PirdError(f"{args.sign} does not exist; give a private SSH key to --sign")
     if args.benign:
         learned = learn(find_logs(args.benign), chosen)
     else:

@@ -85,12 +85,22 @@ def positive(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
 
 
-def output_file(text: str) -> Path:
-    """An argument type: a file that can be written, checked before the work starts."""
-    path = Path(text)
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise argparse.ArgumentTypeError(f"cannot write {text!r}: check its folder")
-    return path
+def output_file(*starts: bytes) -> Callable[[str], Path]:
+    """An argument type: a file to write, checked before the work begins. One that exists must be
+    empty, or begin as an earlier output would.
+    """
+
+    def parse(text: str) -> Path:
+        path = Path(text)
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise argparse.ArgumentTypeError(f"cannot write {text!r}: check its folder")
+        if path.is_file() and path.stat().st_size:
+            with path.open("rb") as file:
+                if not file.read(64).startswith(starts):
+                    raise argparse.ArgumentTypeError(f"{text!r} holds something else; name another")
+        return path
+
+    return parse
 
 
 def printable(text: str) -> str:

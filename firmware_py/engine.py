@@ -52,7 +52,9 @@ class Engine:
         self._timeline, self._router, self._power = Timeline(), Router(ids), PowerWatch(ids)
         self._now_us = self._frame_us = self._woke_us = self._changed_us = NEVER
         self._offset_us = self._examined = 0
-        self.asleep = self._muted = False
+        self._muted = False
+        self.asleep = True
+        self.armed = False  # the bus has been awake for long enough for the checks to start
 
     @property
     def now_us(self) -> int:
@@ -69,7 +71,7 @@ class Engine:
         events: list[Event] = []
         for batch in frames.split(MAX_BATCH):
             for stretch in self._timeline.stretches(batch):
-                if stretch.leap_us or self.asleep or self._frame_us == NEVER:
+                if stretch.leap_us or self.asleep:
                     events += self._resume(stretch)
                 self._examine(self._router(stretch.frames, stretch.behind))
                 events += self._take()
@@ -150,6 +152,7 @@ class Engine:
         self._now_us = max(self._now_us, self._frame_us)
         self.incidents.advance(self._frame_us, reached)
         self._examined += len(t_us)
+        self.armed |= bool(traffic.awake[-1])
 
     def _flag_steps(self, check: str, flags: Flags) -> Iterator[Step]:
         policy = flags.policy

@@ -104,7 +104,6 @@ class Gateway:
     def _send_status(self) -> None:
         engine, now_s = self._engine, time.monotonic()
         incidents = [incident.identity for incident in engine.incidents.open.values()]
-        quiet = engine.asleep or not engine.counts.frames
         status = event(
             "status",
             self._receiver.now_us(),
@@ -115,7 +114,7 @@ class Gateway:
             open_incidents=len(incidents),
             open=incidents[:INCIDENTS_IN_STATUS],
             lag_ms=round(self._lag_us / 1000),
-            bus="down" if self._receiver.source is None else "quiet" if quiet else "up",
+            bus="down" if self._receiver.source is None else "quiet" if engine.asleep else "up",
             fits=engine.fit.fits,
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,

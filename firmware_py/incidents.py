@@ -105,6 +105,8 @@ class Incidents:
                 suspicion.since_us = suspicion.first_us if suspicion.verdict is None else t_us
                 suspicion.due_us = t_us + PATIENCE_US
                 self._due_us = min(self._due_us, suspicion.due_us)
+            elif policy.growing:
+                suspicion.evidence, suspicion.fields = describe()
 
     def upheaval(self, t_us: int, fully_on: bool) -> None:
         """The vehicle is changing its power state, which excuses circumstantial flags."""

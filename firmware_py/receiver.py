@@ -27,7 +27,7 @@ class Receiver:
     def __init__(self, name: str, open_source: Callable[[], Source], notify: Notify) -> None:
         self.source: Source | None = None
         self._name, self._open_source, self._notify = name, open_source, notify
-        self._announced_down = self._busy = False
+        self.has_connected = self._announced_down = self._busy = False
         self._beat_s = self._retry_s = 0.0
         self._seen_s = time.monotonic()
         self._skew_us = self._offset_us = self._skew()
@@ -74,6 +74,7 @@ class Receiver:
         except Unavailable as error:
             self._lose(str(error))
             return
+        self.has_connected = True
         if self._announced_down:
             self._notify("interface_up", f"{self._name} is back")
         self._announced_down, self._seen_s = False, time.monotonic()

@@ -46,6 +46,8 @@ def record(path: Path, name: str, open_source: Callable[[], Source], seconds: fl
             receiver.report_losses(now=True)
         finally:
             receiver.close()
+    if not receiver.has_connected:
+        raise PirdError(f"{name} never came up, so nothing was recorded; check --iface")
     if not frames:
         logger.warning("no frames came; `python -m firmware_py doctor` may say why")
     return event("summary", receiver.now_us(), frames=frames, alerts=0, dropped=dropped)

@@ -72,7 +72,10 @@ def from_arguments(args: argparse.Namespace) -> Settings:
     for name in _FIELDS:
         if (value := getattr(args, name, None)) is not None:
             values[name] = _checked(name, value, "--" + name.replace("_", "-"))
-    return Settings(**values)
+    chosen = Settings(**values)
+    if chosen.serial and Path(chosen.serial).resolve() == Path(chosen.iface).resolve():
+        raise PirdError(f"{chosen.serial} is the CAN adapter; give another port for the events")
+    return chosen
 
 
 def read_file(path: Path) -> dict[str, Any]:
@@ -88,7 +91,8 @@ def read_file(path: Path) -> dict[str, Any]:
     values = {}
     for name, value in found.items():
         if name not in _FIELDS:
-            near = difflib.get_close_matches(name, _FIELDS, 1)
+            near = [key for key in _FIELDS if name.startswith(key)]
+            near += difflib.get_close_matches(name, _FIELDS, 1)
             remedy = f"did you mean `{near[0]}`?" if near else f"the keys are {', '.join(_FIELDS)}"
             raise PirdError(f"{path}: unknown key `{name}`; {remedy}")
         is_path = _FIELDS[name].metadata["kind"] is Path and isinstance(value, str) and value

@@ -13,7 +13,6 @@ import numpy as np
 from firmware_py import frames
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, Array, FrameBatch
-from firmware_py.timeline import Timeline
 
 LISTEN_S = 1.2  # longer than the period of a parked vehicle's keep-alive frames
 SEND_PATIENCE_S = 1.0
@@ -54,7 +53,6 @@ def play(
     batch = batch[batch.can_id & frames.ERROR == 0]
     if not len(batch):
         raise PirdError("the capture holds only error frames, which cannot be sent; give another")
-    batch = FrameBatch.concatenate(stretch.frames for stretch in Timeline().stretches(batch))
     due_s = (batch.t_us - batch.t_us[0]) / US / speed
     late_s = np.zeros(len(batch), np.float32)
     start_s = time.monotonic() + 0.01

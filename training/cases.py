@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.logs import read_bus
+from firmware_py.timeline import REORDER_US, SLEEP_US
 from training import road
 from training.simulator import attacked_drive
 from training.truth import Attack
 
+logger = logging.getLogger(__name__)
+
+MAX_PAUSE_US = 60 * US
 SAME_ATTACK_US = US  # labelled frames closer than this belong to one attack
 
 
@@ -49,6 +54,7 @@ def load_labelled(path: Path, channel: str | None = None) -> tuple[FrameBatch, A
 def load_case(path: Path, channel: str | None = None) -> Case:
     """Labels come from the file, or from ROAD's metadata beside it."""
     frames, labels = load_labelled(path, channel)
+    frames = _on_one_clock(path, frames)
     if labels is not None:
         return Case(path.name, frames, _attacks(frames[labels]), labelled=True)
     capture = road.capture_of(path)
@@ -58,6 +64,19 @@ def load_case(path: Path, channel: str | None = None) -> Case:
     labelled = bool(capture.interval_us) or path.parent.name != "attacks"
     attacks = capture.attacks(int(frames.t_us[0]))
     return Case(capture.name, frames, attacks, labelled, twin=capture.edited)
+
+
+def _on_one_clock(path: Path, frames: FrameBatch) -> FrameBatch:
+    """Steps of the clock and long sleeps become short sleeps, which the engine treats alike."""
+    steps_us = np.diff(frames.t_us, prepend=frames.t_us[0])
+    wild = (steps_us < -REORDER_US) | (steps_us > MAX_PAUSE_US)
+    if not wild.any():
+        return frames
+    logger.warning(
+        "%s: the clock steps back or far ahead %d time(s); each counts as a pause of %g s",
+        *(path, wild.sum(), SLEEP_US / US),
+    )
+    return replace(frames, t_us=frames.t_us[0] + np.where(wild, SLEEP_US, steps_us).cumsum())
 
 
 def _attacks(injected: FrameBatch) -> list[Attack]:

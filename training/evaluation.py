@@ -30,6 +30,7 @@ class Outcome:
     profile: Profile
     verdict: Verdict
     notices: list[Event]
+    unjudged: str | None  # why alerts were off, if they were
 
 
 @dataclass(frozen=True)
@@ -59,14 +60,19 @@ class Evaluation:
                 yield [case.name, kind, None, None, None, len(verdict.incidents), false]
 
     def sentences(self) -> Iterator[str]:
-        """The verdict."""
+        """The verdict. Time during which alerts were off shows nothing about false ones."""
+        judged = [outcome for outcome in self.outcomes if not outcome.unjudged]
+        for why in dict.fromkeys(filter(None, (outcome.unjudged for outcome in self.outcomes))):
+            names = [outcome.case.name for outcome in self.outcomes if outcome.unjudged == why]
+            more = f" and {len(names) - 1} more" * (len(names) > 1)
+            yield f"Alerts were off in {names[0]}{more}: {why}."
         findings = [finding for o in self.outcomes for finding in o.verdict.findings]
         if findings:
             delays_s = [f.delay_s for f in findings if f.delay_s is not None]
             delay = f", after a median of {1000 * median(delays_s):,.0f} ms" if delays_s else ""
             yield f"Found {len(delays_s)} of {len(findings)} attacks{delay}."
-        benign = [o.verdict for o in self.outcomes if o.case.labelled and not o.case.twin]
-        benign = benign or [o.verdict for o in self.outcomes if o.case.labelled]
+        benign = [o.verdict for o in judged if o.case.labelled and not o.case.twin]
+        benign = benign or [o.verdict for o in judged if o.case.labelled]
         if seconds := sum(verdict.benign_s for verdict in benign):
             false = sum(len(verdict.false_alerts) for verdict in benign)
             yield (
@@ -75,23 +81,25 @@ class Evaluation:
                 f"{poisson_upper_bound(false) * 3600 / seconds:,.1f} with 95% confidence. "
                 f"In alarm {sum(verdict.alarm_s for verdict in benign) / seconds:.2%} of that time."
             )
-        if unlabelled := [o.verdict for o in self.outcomes if not o.case.labelled]:
+        if unlabelled := [o.verdict for o in judged if not o.case.labelled]:
             count = sum(len(verdict.incidents) for verdict in unlabelled)
             seconds = sum(verdict.benign_s for verdict in unlabelled)
             yield f"{count} incident(s) in {seconds:,.0f} s of traffic without labels."
-        for outcome in self.outcomes:
-            if any(notice["reason"] == "bundle_mismatch" for notice in outcome.notices):
-                yield f"The bundle does not fit {outcome.case.name}, so its alerts were off."
 
 
 HEADER = ("capture", "attack", "on", "found by", "delay ms", "alerts", "false alerts")
 
 
 def run_case(case: Case, profile: Profile) -> Outcome:
-    events = list(Engine(profile).scan([case.frames]))
+    engine = Engine(profile)
+    events = list(engine.scan([case.frames]))
     start_s, end_s = case.span_s
     verdict = judge(incidents(events, end_s), case.attacks, start_s, end_s)
-    return Outcome(case, profile, verdict, [e for e in events if e["event"] == "notice"])
+    notices = [event for event in events if event["event"] == "notice"]
+    unjudged = None if engine.armed else "it ends before the checks start"
+    if any(notice["reason"] == "bundle_mismatch" for notice in notices):
+        unjudged = "the bundle is for another bus"
+    return Outcome(case, profile, verdict, notices, unjudged)
 
 
 def with_bundle(paths: Sequence[Path], profile: Profile, channel: str | None) -> Evaluation:

@@ -32,6 +32,7 @@ from training.windows import Windows, collect
 logger = logging.getLogger(__name__)
 
 SAMPLE_WINDOWS = 250_000
+MIN_SHARE_IN_COMMON = 0.5
 HEAVY_BYTES = 20 << 20
 HEAVY_FRAMES = 1_000_000
 HEAVY_FRAMES_FOR_RULES = 50_000  # their workers start quickly, as they need no scikit-learn
@@ -98,7 +99,14 @@ def _size(path: Path) -> int:
 def _read(sources: Sequence[Source], scratch: Path) -> list[Capture]:
     jobs = [(source, scratch / str(number)) for number, source in enumerate(sources)]
     captures = run_all("reading", _spool, jobs, sum(s.size for s in sources) > HEAVY_BYTES)
+    longest = max(captures, key=lambda capture: capture.frames)
     for capture in captures:
+        shared = len(capture.schedules.keys() & longest.schedules.keys())
+        if shared < MIN_SHARE_IN_COMMON * min(len(capture.schedules), len(longest.schedules)):
+            logger.warning(
+                "%s has only %d IDs in common with %s; if it is of another bus, leave it out",
+                *(capture.name, shared, longest.name),
+            )
         if capture.clock_steps:
             logger.warning(
                 "%s: the clock steps back %d time(s); each starts a new segment",

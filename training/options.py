@@ -53,6 +53,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def from_arguments(args: argparse.Namespace) -> Options:
     if args.paper and args.checks not in (None, ("forest",)):
         raise PirdError("--paper is the forest alone, as published; leave out --checks or --paper")
+    if args.paper and args.budget != Options.false_alerts_per_hour:
+        raise PirdError("--paper has its own threshold; leave out --budget or --paper")
     checks = args.checks or (("forest",) if args.paper else Options.checks)
     return Options(
         args.model, checks, args.paper, args.k, args.seed, args.budget, args.channel, args.dbc

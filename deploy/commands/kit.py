@@ -9,11 +9,13 @@ from deploy.board.files import write_atomically
 from firmware_py import cli
 from firmware_py.errors import PirdError
 
+GZIP = b"\x1f\x8b"
+
 
 def configure(parser: cli.Parser) -> None:
     parser.add_argument(
         "--out",
-        type=cli.output_file,
+        type=cli.output_file(GZIP),
         default=recipe.DEFAULT_KIT,
         metavar="FILE",
         help="(default: %(default)s)",

@@ -29,6 +29,7 @@ class Policy:
     within_us: int = US
     circumstantial: bool = False  # key-on or key-off could cause it, so wait and see
     lasting: bool = False  # and it counts only if the flags go on for the whole wait
+    growing: bool = False  # and its evidence is the latest flag's, not the first's
     # A flood or a fuzzer disturbs every ID now and then. While one is at work, this many flags
     # in close succession are needed; with None, no number is enough.
     repeats_in_storm: int | None = 1

@@ -16,8 +16,8 @@ from firmware_py.traffic import Traffic
 MEMORY_CALLS = 50  # an ID that was missing before a short break is still missing after it
 TOGETHER_US = US // 2
 
-SILENT = Policy("high", repeats=3, circumstantial=True)
-STARVED = Policy("high", repeats=3, circumstantial=True, repeats_in_storm=None)
+SILENT = Policy("high", repeats=3, circumstantial=True, growing=True)
+STARVED = Policy("high", repeats=3, circumstantial=True, growing=True, repeats_in_storm=None)
 
 
 class OwedIds:

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
+import importlib
+import inspect
+import logging
 import threading
 import time
 from abc import abstractmethod
 from collections import deque
+from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 import can
@@ -15,6 +20,8 @@ from firmware_py.errors import PirdError
 from firmware_py.frames import FrameBatch
 from firmware_py.settings import Settings
 from firmware_py.sources.base import Delivery, Source, Unavailable
+
+logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -31,6 +38,7 @@ def open_bus(settings: Settings) -> can.BusABC:
     options |= {"bitrate": settings.bitrate} if settings.bitrate else {}
     options |= settings.driver_options or {}
     try:
+        _check_options(settings.driver, settings.driver_options or {})
         return can.Bus(settings.iface, settings.driver, ignore_config=True, **options)
     except (can.CanInterfaceNotImplementedError, ImportError, NameError) as error:
         raise PirdError(
@@ -38,8 +46,25 @@ def open_bus(settings: Settings) -> can.BusABC:
         ) from error
     except (TypeError, ValueError) as error:
         raise PirdError(f"the {settings.driver} driver refuses its settings: {error}") from error
+    except PirdError:
+        raise
     except Exception as error:  # vendors' libraries raise their own kinds for an absent device
+        if isinstance(error.__cause__, ValueError):
+            refusal = f"the {settings.driver} driver refuses its settings: {error.__cause__}"
+            raise PirdError(refusal) from error
         raise Unavailable(str(error.__cause__ or error)) from error
+
+
+def _check_options(driver: str, options: Mapping[str, Any]) -> None:
+    """Drivers ignore what they do not know, and a misspelt `listen_only` must not pass."""
+    module, name = can.interfaces.BACKENDS[driver]
+    bus = getattr(importlib.import_module(module), name)
+    named = set(inspect.signature(bus.__init__).parameters) - {"self", "kwargs"}
+    for option in options.keys() - named:
+        if near := difflib.get_close_matches(option, named, 1, cutoff=0.8):
+            raise PirdError(f"unknown key `driver_options.{option}`; did you mean `{near[0]}`?")
+        # Some drivers take more than they name.
+        logger.warning("the %s driver may ignore the option `%s`", driver, option)
 
 
 class Threaded(Source, Generic[T]):

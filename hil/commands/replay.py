@@ -40,7 +40,10 @@ def configure(parser: cli.Parser) -> None:
     add("--bitrate", type=cli.integer(1000, 10**7), metavar="N", help="for drivers that take one")
     add_serial(parser, "read the gateway's events here, and judge them", required=False)
     add(
-        "--junit", type=cli.output_file, metavar="FILE", help="also write the verdicts as JUnit XML"
+        "--junit",
+        type=cli.output_file(b"<?xml"),
+        metavar="FILE",
+        help="also write the verdicts as JUnit XML",
     )
     add("--speed", type=cli.positive, default=1.0, metavar="X", help="(default: 1)")
     add("--loop", action="store_true", help="start again after the last capture, until Ctrl-C")

@@ -1,3 +1,4 @@
+import gzip
 import io
 import shutil
 import tarfile
@@ -37,6 +38,7 @@ def test_the_settings_in_a_kit_are_the_gateways_and_text_stays_text(make_kit, tm
         ([], "--allow-simulated"),
         (["--board", "orin"], "does not go with a Jetson Orin"),
         (["--data-bitrate", 2_000_000], "no CAN FD"),
+        (["--hat", "usb-slcan", "--bitrate", 33_333], "can only run at"),
         (["--iface", "can0; reboot"], "is not a name"),
         (["--serial", "/dev/x\nExecStart=y"], "is not a device path"),
         (["--allow-simulated", "--os", "jetpack6"], "runs bookworm or trixie"),
@@ -50,7 +52,7 @@ def test_a_wrong_kit_is_refused(bundle, tmp_path, flags, words):
 
 
 def test_only_a_kit_is_overwritten(bundle, tmp_path):
-    (tmp_path / "notes").write_text("mine")
+    (tmp_path / "notes").write_bytes(gzip.compress(b"mine"))
     assert "not a kit" in the_error(
         command("deploy", "kit", "--bundle", bundle, *FLAGS, "--out", tmp_path / "notes")
     )

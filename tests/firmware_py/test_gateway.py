@@ -20,6 +20,7 @@ from training.simulator import attack, attacked_drive, drive
 
 CALM = drive(2, 30)[during(drive(2, 30), 10, 18)]
 ATTACKED = attack(CALM, "inject", 13)[0]
+SLCAN = 'bundle = "bundle"\ndriver = "slcan"\niface = "loop://"\n'
 BRIEF = ATTACKED[during(ATTACKED, 10, 13.6)]
 
 
@@ -242,6 +243,10 @@ def test_record_writes_what_came(start, tmp_path, name):
         ("baud = true", "`baud` must be a whole number"),
         ("heartbeat_s = nan", "`heartbeat_s` must be a number"),
         ("bundle = 3", "`bundle` must be some text"),
+        ("baudrate = 9600", "did you mean `baud`?"),
+        ('iface = "/dev/a"\nserial = "/dev/a"', "is the CAN adapter"),
+        (f"{SLCAN}driver_options.listenonly = true", "did you mean `listen_only`?"),
+        (f"{SLCAN}bitrate = 33333", "Invalid bitrate"),
         ("[", "is not TOML"),
         ("", "no bundle"),
         ('bundle = "bundle"\ndriver = "nonesuch"', "no driver 'nonesuch'"),
@@ -259,3 +264,11 @@ def test_a_flag_outranks_the_file(start, bundle_copy):
     config.write_text('bundle = "bundle"\ndriver = "virtual"\nheartbeat_s = 9\n', encoding="utf-16")
     gateway = start(python("firmware_py", "run", "--config", config, "--heartbeat-s", 5)).ready()
     assert gateway.stop()[0]["next_s"] == 5
+
+
+def test_recording_from_an_adapter_that_never_comes_is_an_error(tmp_path):
+    flags = ["--driver", "slcan", "--iface", tmp_path / "none", "--seconds", 0.2]
+    assert "never came up" in the_error(
+        command("firmware_py", "record", *flags, "--out", tmp_path / "a")
+    )
+    assert not list(tmp_path.iterdir())

@@ -12,7 +12,7 @@ from firmware_py.logs.candump import format_lines
 from tests.firmware_py.test_checks import CASES
 from tests.support import DATA, command, needs_data, the_error
 from training import evaluation, road
-from training.cases import Case
+from training.cases import Case, load_case
 from training.options import Options
 from training.report.evaluation import render
 from training.simulator import attack, drive
@@ -146,3 +146,33 @@ def test_inspect(tmp_path):
     assert list(first["ids"][0].values()) == ["0x100", 3, 10.0, 10.0, [1, 2], 2]
     assert "steps back" in done.stderr
     assert "0x100       3       10.0" in command("training", "inspect", tmp_path / "log").stdout
+
+
+def test_a_report_never_replaces_another_kind_of_file(dataset, bundle):
+    log = dataset / "attacks/inject_attack_1.log"
+    before = log.read_bytes()
+    assert "something else" in the_error(
+        command("training", "evaluate", log, "--bundle", bundle, "--report", log)
+    )
+    assert log.read_bytes() == before
+
+
+def test_time_with_alerts_off_is_no_evidence(profile, bundle, tmp_path):
+    frames = drive(1, 10)
+    foreign, brief = replace(frames, can_id=frames.can_id + 3), frames[:500]
+    outcomes = [evaluation.run_case(Case("a", own, [], True), profile) for own in (foreign, brief)]
+    assert list(evaluation.Evaluation("", outcomes).sentences()) == [
+        "Alerts were off in a: the bundle is for another bus.",
+        "Alerts were off in a: it ends before the checks start.",
+    ]
+    (tmp_path / "log").write_bytes(format_lines(brief))
+    assert (
+        "too short to judge"
+        in command("firmware_py", "scan", "--bundle", bundle, tmp_path / "log").stderr
+    )
+
+
+def test_a_wild_timestamp_is_a_short_pause(tmp_path, caplog):
+    (tmp_path / "log").write_text("".join(f"({t}.0) can0 123#\n" for t in (1, 2, 9_000_000_000, 3)))
+    assert load_case(tmp_path / "log").span_s == (1, 6)
+    assert "2 time(s)" in caplog.text

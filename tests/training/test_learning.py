@@ -178,3 +178,9 @@ def test_an_fd_vehicle_is_learned_and_protected_past_byte_8():
 
 def test_the_bound_on_a_rate():
     assert [poisson_upper_bound(n) for n in (0, 3)] == pytest.approx([2.996, 7.754], abs=1e-3)
+
+
+def test_a_capture_of_another_bus_gets_a_warning(caplog):
+    other = drive(2, 8)
+    learned(drive(1, 10), replace(other, can_id=other.can_id + 3), checks=("length",))
+    assert "1 has only 0 IDs in common with 0" in caplog.text

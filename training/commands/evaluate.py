@@ -8,6 +8,7 @@ from pathlib import Path
 from firmware_py import cli
 from firmware_py.errors import PirdError
 from training import options
+from training.report.page import DOCTYPE
 
 
 def configure(parser: cli.Parser) -> None:
@@ -16,7 +17,12 @@ def configure(parser: cli.Parser) -> None:
         "source", type=Path, metavar="ROAD_DIR|LOG", help="with --bundle, any log or folder of logs"
     )
     add("--bundle", type=Path, metavar="DIR", help="evaluate this bundle, and train nothing")
-    add("--report", type=cli.output_file, metavar="FILE.html", help="also write a page with plots")
+    add(
+        "--report",
+        type=cli.output_file(DOCTYPE.encode()),
+        metavar="FILE.html",
+        help="also write a page with plots",
+    )
     options.add_flags(parser)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from firmware_py import cli
 from firmware_py.errors import PirdError
 from training.paper.plan import LABEL_POLICIES, METHODS, Plan
+from training.report.page import DOCTYPE
 
 
 def configure(parser: cli.Parser) -> None:
@@ -38,8 +39,18 @@ def configure(parser: cli.Parser) -> None:
     )
     add("--masquerade", action="store_true", help="include ROAD's, which the paper leaves out")
     add("--importance", action="store_true", help="also shuffle and leave out each feature (slow)")
-    add("--json", type=cli.output_file, metavar="FILE", help="write every run here")
-    add("--report", type=cli.output_file, metavar="FILE.html", help="write a page with plots")
+    add(
+        "--json",
+        type=cli.output_file(b'{\n "dataset"'),
+        metavar="FILE",
+        help="write every run here",
+    )
+    add(
+        "--report",
+        type=cli.output_file(DOCTYPE.encode()),
+        metavar="FILE.html",
+        help="write a page with plots",
+    )
 
 
 def execute(args: argparse.Namespace) -> int:

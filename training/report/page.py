@@ -11,6 +11,7 @@ from firmware_py.columns import cell
 
 Child = Element | str
 
+DOCTYPE = "<!doctype html>\n"
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 STYLE = """
 :root { color-scheme: light dark; --ink: #1c2430; --soft: #5d6877; --rule: #d9dee5; --paper: #fff;
@@ -79,9 +80,7 @@ def document(title: str, content: Iterable[Child]) -> str:
         style,
     )
     body = el("body", el("h1", title), content, el("footer", f"pird-gateway {__version__}"))
-    return "<!doctype html>\n" + tostring(
-        el("html", head, body, lang="en"), "unicode", method="html"
-    )
+    return DOCTYPE + tostring(el("html", head, body, lang="en"), "unicode", method="html")
 
 
 def _text(value: object) -> str:
