@@ -43,15 +43,18 @@ class Capture:
     frames: int = 0
     seconds: float = 0.0  # while the bus was awake
     clock_steps: int = 0
+    widths: list[int] = field(default_factory=list)  # of each piece's payloads
     schedules: dict[int, list[Schedule]] = field(default_factory=dict)
 
     def piece(self, number: int) -> Path:
-        return self.stem.with_suffix(f".{number}.npy")
+        return self.stem.with_suffix(f".{number}.piece")
 
     def read(self, start: int, stop: int) -> Iterator[FrameBatch]:
         for number in range(start // PIECE_FRAMES, (stop - 1) // PIECE_FRAMES + 1):
             first = number * PIECE_FRAMES
-            yield from_records(np.load(self.piece(number))[max(start - first, 0) : stop - first])
+            # Not np.load: its header parser is not safe in threads on Python 3.11.
+            records = np.fromfile(self.piece(number), record_layout(self.widths[number]))
+            yield from_records(records[max(start - first, 0) : stop - first])
 
 
 def spool(name: str, batches: Iterable[FrameBatch], stem: Path) -> Capture:
@@ -59,7 +62,8 @@ def spool(name: str, batches: Iterable[FrameBatch], stem: Path) -> Capture:
     for number, piece in enumerate(_pieces(capture, batches)):
         if len(capture.schedules.keys() | set(np.unique(piece.can_id).tolist())) > MAX_IDS:
             raise LogError(f"{name} has more than {MAX_IDS} IDs; train on benign traffic only")
-        np.save(capture.piece(number), to_records(piece))
+        to_records(piece).tofile(capture.piece(number))
+        capture.widths.append(piece.data.shape[1])
         steps_us = np.diff(piece.t_us)
         capture.seconds += float(steps_us[steps_us < SLEEP_US].sum()) / US
         capture.frames += len(piece)
