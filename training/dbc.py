@@ -173,4 +173,4 @@ def _disagreements(stream: Stream, message: Message) -> Iterator[str]:
         field = None if signal.multiplexer_ids else _field(signal)
         own = set(field.bits) if field else set()
         if len(own & moving) >= 8 and not any(own >= set(bits) >= own & moving for bits in found):
-            yield f"{signal.name} does not move like one number"
+            yield f"the traffic does not confirm {signal.name} as one number"
