@@ -153,7 +153,7 @@ def test_a_last_line_cut_anywhere_is_skipped_with_a_warning_or_read_whole(saved,
         (gzip.compress(b"(1.0) can0 123#00\n")[:-8] + bytes(8), "is damaged"),
         (gzip.compress(b"(1.0) can0 123#00\n" + (b" " * 4000 + b"\n") * 9000), "no frame in 16 MB"),
     ],
-    ids=lambda value: str(value)[:30],
+    ids=lambda value: value[:30] if isinstance(value, str) else "bytes",  # gzip holds the time
 )
 def test_bad_input_gets_its_cause(saved, content, words):
     with pytest.raises(LogError, match=words):
