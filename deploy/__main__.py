@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 
-from deploy.commands import flash, kit, push, sign
+from deploy.cli import flash, kit, push, sign
 from firmware_py import cli
 
 

@@ -9,7 +9,7 @@ from importlib import resources
 from pathlib import Path
 
 from deploy.board import bootfiles
-from deploy.kit import describe
+from deploy.packaging.kit import describe
 from firmware_py.errors import PirdError
 
 logger = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from deploy.hardware import PYTHONS
-from deploy.kit import FOLDER
+from deploy.packaging.hardware import PYTHONS
+from deploy.packaging.kit import FOLDER
 from firmware_py.errors import PirdError
 
 SSH_FAILED = 255

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
-from training import options
+from training.learning import options
 
 logger = logging.getLogger("export")
 
@@ -18,7 +18,7 @@ def _export(args: argparse.Namespace) -> int:
     from export.summary import summarize
     from export.write import check_destination, write_bundle
     from firmware_py.logs import find_logs
-    from training.learn import learn, learn_simulated
+    from training.learning.learn import learn, learn_simulated
 
     chosen = options.from_arguments(args)
     check_destination(args.out)

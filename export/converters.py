@@ -11,7 +11,7 @@ from onnx import TensorProto
 from export.onnx_graph import Converter, Graph, build
 from firmware_py.errors import PirdError
 from firmware_py.frames import Array
-from firmware_py.onnx_model import TOLERANCE, OnnxModel
+from firmware_py.model.onnx_model import TOLERANCE, OnnxModel
 from training.detectors import Autoencoder, Detector, Elliptic, Hbos, IForest, Lof, Ocsvm
 
 

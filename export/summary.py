@@ -9,10 +9,10 @@ from pathlib import Path
 
 from firmware_py.cli import printable
 from firmware_py.frames import Array, format_id
-from firmware_py.profile import Profile
-from training.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
-from training.learn import Learned
-from training.rates import poisson_upper_bound
+from firmware_py.model.profile import Profile
+from training.evaluation.rates import poisson_upper_bound
+from training.learning.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
+from training.learning.learn import Learned
 
 ENOUGH_SECONDS = 3600
 ENOUGH_CAPTURES = 3

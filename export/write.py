@@ -10,9 +10,9 @@ from pathlib import Path
 
 from export.converters import to_onnx
 from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_bundle
+from firmware_py.bundle.signature import SIGNATURE, sign
 from firmware_py.errors import PirdError
-from firmware_py.signature import SIGNATURE, sign
-from training.learn import Learned
+from training.learning.learn import Learned
 
 PROBE_WINDOWS = 8
 OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}
@@ -24,9 +24,9 @@ def check_destination(folder: Path) -> None:
         return
     if not is_bundle(folder):
         raise PirdError(f"{folder} exists and is not a bundle; choose another --out")
-    if strangers := sorted(path.name for path in folder.iterdir() if path.name not in OWN_FILES):
+    if foreign := sorted(path.name for path in folder.iterdir() if path.name not in OWN_FILES):
         raise PirdError(
-            f"{folder} holds {strangers[0]}, which is no part of a bundle and would be lost; "
+            f"{folder} holds {foreign[0]}, which is no part of a bundle and would be lost; "
             "move it, or choose another --out"
         )
 

@@ -8,13 +8,12 @@ import sys
 # BLAS threads would only spin: no matrix here is large. This must precede numpy's import.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from firmware_py import __version__, cli
-from firmware_py.commands import doctor, record, run, scan
+from firmware_py import cli
+from firmware_py.cli import doctor, record, run, scan
 
 
 def parser() -> cli.Parser:
     parser = cli.Parser(prog="python -m firmware_py", description="The gateway runtime.")
-    parser.add_argument("--version", action="version", version=f"pird-gateway {__version__}")
     return cli.with_commands(parser, run, scan, record, doctor)
 
 

@@ -9,7 +9,7 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from firmware_py import cli
-from hil.commands import bench, demo, monitor, replay
+from hil.cli import bench, demo, monitor, replay
 
 
 def parser() -> cli.Parser:

@@ -9,7 +9,7 @@ if __name__ == "__main__":
         sys.path[0] = str(Path(__file__).resolve().parent.parent)
     try:
         from firmware_py import cli
-        from hil.commands import replay
+        from hil.cli import replay
     except ModuleNotFoundError as error:
         print(f"error: {error}; run this with the Python of `make install`", file=sys.stderr)
         sys.exit(2)

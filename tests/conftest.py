@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    group = parser.getgroup("bench", "run tests/hil/test_bench_cases.py on real hardware")
+    group = parser.getgroup("bench", "run tests/hil/rig/test_bench_cases.py on real hardware")
     group.addoption("--iface", help="the USB-CAN adapter that faces the gateway")
     group.addoption("--driver", default="socketcan")
     group.addoption("--bitrate", type=int)

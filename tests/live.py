@@ -8,8 +8,8 @@ import threading
 import time
 import tty
 
-from hil import standin
-from hil.rig import child_environment
+from hil.rig import standin
+from hil.rig.processes import child_environment
 from tests.support import eventually, notices, of_kind
 
 
@@ -85,7 +85,7 @@ class Pty:
 
 
 class Udp:
-    """The far end of `hil.standin`'s socket."""
+    """The far end of `hil.rig.standin`'s socket."""
 
     def __init__(self):
         self.port = standin.free_port()

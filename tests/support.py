@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from firmware_py.engine import Engine
-from hil.rig import child_environment, python
+from hil.rig.processes import child_environment, python
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PIRD_DATA", ROOT.parent / "shared" / "data")).resolve()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 
 from firmware_py import cli
-from training.commands import evaluate, inspect, reproduce
+from training.cli import evaluate, inspect, reproduce
 
 
 def parser() -> cli.Parser:

@@ -1,7 +1,7 @@
 """A bit or signal that parts from its copies on other IDs.
 
 A disagreement alone does not say who is lying, or that anyone is. The blame falls on a field that
-stepped away from all its witnesses, or that stood still while they moved on.
+stepped away from all its references, or that stood still while they moved on.
 """
 
 from __future__ import annotations
@@ -11,20 +11,20 @@ from functools import partial
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, payload_views
+from firmware_py.can.streams import find_slots
 from firmware_py.checks.base import Check, Evidence, Flags, Policy
-from firmware_py.fields import FIELD_COLUMNS, Field, payload_views
 from firmware_py.frames import Array, fit_width, format_id, payload_width
-from firmware_py.profile import Profile
-from firmware_py.streams import find_slots
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
-STUCK_CALLS = 5
-STEP_FACTOR = 4  # times the witness's step, and the field's own step before
-DISAGREES = Policy("medium", repeats=5, within_us=150_000, circumstantial=True, lasting=True)
+STUCK_POLLS = 5
+STEP_FACTOR = 4  # times the reference's step, and the field's own step before
+DISAGREES = Policy("medium", repeats=5, within_us=150_000, deferred=True, lasting=True)
 
 
 class Snapshots:
-    """Every trained ID's latest payload at each roll call."""
+    """Every trained ID's latest payload at each poll."""
 
     def __init__(self, slots: int, width: int) -> None:
         self._width = width
@@ -32,24 +32,25 @@ class Snapshots:
         self._lengths = np.zeros(slots, np.int16)
 
     def __call__(self, traffic: Traffic) -> tuple[Array, Array]:
-        """(calls, slots, width) payloads, and their lengths: -1 for an absent or waking ID."""
+        """(polls, slots, width) payloads, and their lengths: -1 for an absent or waking ID."""
         known = traffic.known
         data = fit_width(known.frames.data, self._width)
         length = np.where(traffic.settled, known.frames.length, np.int16(-1))
-        lengths = known.latest(length, self._lengths, traffic.calls)
-        payloads = known.latest(data, self._payloads, traffic.calls)
+        lengths = known.latest(length, self._lengths, traffic.polls)
+        payloads = known.latest(data, self._payloads, traffic.polls)
         return payloads, np.where(traffic.present, lengths, -1)
 
 
 class Agreement(Check):
     name = "agreement"
-    # Each row is one witness to a field: field = gain * witness + offset, within the tolerance.
+    # A row is one copy of a field: field = gain * reference + offset, within the tolerance.
     layout = np.dtype(
         [
             ("can_id", "<u4"),
             *FIELD_COLUMNS,
-            ("witness_id", "<u4"),
-            *[(f"witness_{name}", kind) for name, kind in FIELD_COLUMNS],
+            # numpy's titles keep the columns' released names.
+            (("witness_id", "reference_id"), "<u4"),
+            *[((f"witness_{name}", f"reference_{name}"), kind) for name, kind in FIELD_COLUMNS],
             ("gain", "<f8"),
             ("offset", "<f8"),
             ("tolerance", "<f8"),
@@ -60,8 +61,8 @@ class Agreement(Check):
         self._rules = rules = profile.tables[self.name]
         ids = profile.ids["can_id"]
         self._slot = find_slots(ids, rules["can_id"])[0]
-        self._witness_slot = find_slots(ids, rules["witness_id"])[0]
-        width = payload_width(np.concatenate([rules["length"], rules["witness_length"]]))
+        self._reference_slot = find_slots(ids, rules["reference_id"])[0]
+        width = payload_width(np.concatenate([rules["length"], rules["reference_length"]]))
         self._snapshots = Snapshots(len(ids), width)
         subject = rules[["can_id", "view", "shift", "width"]]
         self._starts = np.flatnonzero(np.append(True, subject[1:] != subject[:-1]))
@@ -74,18 +75,20 @@ class Agreement(Check):
         if not len(self._rules):
             return
         for position, payloads, lengths in zip(
-            traffic.calls, *self._snapshots(traffic), strict=True
+            traffic.polls, *self._snapshots(traffic), strict=True
         ):
             views = payload_views(payloads)
             value, here = _read(views, lengths, self._slot, self._rules, "")
-            witness, there = _read(views, lengths, self._witness_slot, self._rules, "witness_")
-            due = self._rules["gain"] * witness + self._rules["offset"]
+            reference, there = _read(
+                views, lengths, self._reference_slot, self._rules, "reference_"
+            )
+            due = self._rules["gain"] * reference + self._rules["offset"]
             blamed = self._blame(value, due, here & there)
             if blamed.any():
                 rows = self._starts[np.logical_and.reduceat(blamed, self._starts)]
                 evidence = partial(self._evidence, rows, value, due, payloads)
-                culprits = self._rules["can_id"][rows]
-                yield Flags(DISAGREES, np.full(len(rows), position), culprits, evidence)
+                flagged_ids = self._rules["can_id"][rows]
+                yield Flags(DISAGREES, np.full(len(rows), position), flagged_ids, evidence)
 
     def _blame(self, value: Array, due: Array, heard: Array) -> Array:
         modulus, tolerance = self._modulus, self._rules["tolerance"]
@@ -99,7 +102,7 @@ class Agreement(Check):
         self._due_when_moving = np.where(step == 0, self._due_when_moving, due)
         at_rest = (value == 0) | (value == modulus - 1)  # which a single bit always is
         left_behind = np.abs(due - self._due_when_moving) > tolerance / 2
-        stuck = (self._still >= STUCK_CALLS) & left_behind & ~at_rest
+        stuck = (self._still >= STUCK_POLLS) & left_behind & ~at_rest
         self._blamed = against & (self._agreed & (stepped | stuck) | self._blamed)
         self._value, self._due, self._agreed = value, due, heard & ~against
         blamed: Array = self._blamed
@@ -111,7 +114,7 @@ class Agreement(Check):
         field, seen, expected = Field.of(rule), int(value[row]), round(float(due[row]))
         text = f"{field} is {seen}, expected {expected} from its copy in "
         data = bytes(payloads[self._slot[row], : rule["length"]])
-        return Evidence(text + format_id(int(rule["witness_id"])), seen, expected, field, data)
+        return Evidence(text + format_id(int(rule["reference_id"])), seen, expected, field, data)
 
 
 def _read(

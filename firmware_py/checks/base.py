@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from firmware_py.fields import Field
+from firmware_py.can.fields import Field
+from firmware_py.can.streams import Streams
 from firmware_py.frames import US, Array
-from firmware_py.profile import Profile
-from firmware_py.streams import Streams
-from firmware_py.tables import Layout
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.model.tables import Layout
+from firmware_py.preprocess.traffic import Traffic
 
 BUS = -1  # in place of an ID: the flag is about the whole bus
 NOTICE = "notice"
@@ -27,14 +27,14 @@ class Policy:
     severity: str  # high, medium or low; NOTICE for what is no intrusion
     repeats: int = 1  # flags needed, each within `within_us` and two periods of the one before
     within_us: int = US
-    circumstantial: bool = False  # key-on or key-off could cause it, so wait and see
+    deferred: bool = False  # key-on or key-off could cause it, so wait and see
     lasting: bool = False  # and it counts only if the flags go on for the whole wait
     growing: bool = False  # and its evidence is the latest flag's, not the first's
     # A flood or a fuzzer disturbs every ID now and then. While one is at work, this many flags
     # in close succession are needed; with None, no number is enough.
-    repeats_in_storm: int | None = 1
+    repeats_in_flood: int | None = 1
     sustains_only: bool = False  # keeps an incident open, but opens none
-    verbatim: bool = False  # the paper's rule: no allowance for waking, and no merging
+    as_published: bool = False  # the paper's rule: no allowance for waking, and no merging
     unconditional: bool = False  # no vehicle does this: it counts while waking, and on any bus
 
 

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 BITS = 8 * FD_BYTES
-MISMATCH = Policy("high", repeats=3, within_us=3 * US, repeats_in_storm=8)
+MISMATCH = Policy("high", repeats=3, within_us=3 * US, repeats_in_flood=8)
 
 _BITS_OF_BYTE = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.uint32)  # (256, 8)
 

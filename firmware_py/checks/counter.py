@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader
 from firmware_py.frames import Array
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
-BROKEN = Policy("high", repeats=6, within_us=100_000, circumstantial=True, repeats_in_storm=8)
-SKIPPED = Policy("medium", circumstantial=True, repeats_in_storm=None)
+BROKEN = Policy("high", repeats=6, within_us=100_000, deferred=True, repeats_in_flood=8)
+SKIPPED = Policy("medium", deferred=True, repeats_in_flood=None)
 
 
 def breaks(

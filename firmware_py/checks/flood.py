@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.pace import Pace
+from firmware_py.can.streams import NEVER, Streams
+from firmware_py.can.transport import is_session
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_bus
 from firmware_py.frames import REMOTE, US, Array, format_id
-from firmware_py.guests import GUEST_SLOTS
-from firmware_py.pace import Pace
-from firmware_py.profile import Profile
-from firmware_py.streams import NEVER, Streams
-from firmware_py.traffic import Traffic
-from firmware_py.transport import is_session
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
+from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
 SPAN_US = 250_000  # the bus's rate is taken over this long, which evens out batched timestamps
 BURST_FRAMES = 40
@@ -34,12 +34,14 @@ class Flood(Check):
         self._pace = Pace(int(rules["most_frames"][-1]))
         self._usual_rate = int(rules["usual_rate"][-1])
         self._armed = np.isin(profile.ids["can_id"], rules["can_id"])
-        self._known, self._guests = _Bursts(len(self._armed)), _Bursts(GUEST_SLOTS)
+        self._known, self._unknown = _Bursts(len(self._armed)), _Bursts(UNKNOWN_SLOTS)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        if (guests := traffic.guests) is not None:
-            counted = traffic.timely[guests.position] & (traffic.guest_gap_us < US)
-            yield from self._guests.flag(guests, counted & ~is_session(guests.frames.can_id, False))
+        if (unknown := traffic.unknown) is not None:
+            counted = traffic.timely[unknown.position] & (traffic.unknown_gap_us < US)
+            yield from self._unknown.flag(
+                unknown, counted & ~is_session(unknown.frames.can_id, False)
+            )
         if (armed := self._armed[traffic.known.slot]).any():
             yield from self._known.flag(
                 traffic.known, armed & traffic.timely[traffic.known.position]

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from firmware_py.can.streams import Streams
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames
 from firmware_py.errors import BundleError
-from firmware_py.features import FEATURES, WINDOW, Featurizer, timing_features
 from firmware_py.frames import US, Array
-from firmware_py.guests import GUEST_SLOTS
-from firmware_py.moments import EPSILON, moment_rows, residuals
-from firmware_py.profile import Profile
-from firmware_py.streams import Streams
-from firmware_py.traffic import Traffic
+from firmware_py.model.features import FEATURES, WINDOW, Featurizer, timing_features
+from firmware_py.model.moments import EPSILON, moment_rows, residuals
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
+from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
 # A forest ranks windows but cannot tell 5 sigma from 500, and lost frames only ever slow an ID
 # down. So a window is scored only if its mean gap is short by this many sigma.
@@ -24,8 +24,8 @@ MIN_SIGMA = 7.0
 FEATURES_SHOWN = 3
 NOTABLE_SIGMA = 2.0
 
-AS_PUBLISHED = Policy("medium", within_us=0, verbatim=True)
-DEPLOYED = Policy("high", repeats_in_storm=None)
+AS_PUBLISHED = Policy("medium", within_us=0, as_published=True)
+DEPLOYED = Policy("high", repeats_in_flood=None)
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Forest(Check):
         self._fast_span_us = np.where(armed, fast_s * US * (WINDOW - 1), -1)
         self._times_us = np.zeros((slots, WINDOW - 1), np.int64)
         self._paced, self._run = np.zeros((2, slots), np.int64)
-        self._featurizer, self._guest_featurizer = Featurizer(slots), Featurizer(GUEST_SLOTS)
-        self._guest_run = np.zeros(GUEST_SLOTS, np.int64)
+        self._featurizer, self._unknown_featurizer = Featurizer(slots), Featurizer(UNKNOWN_SLOTS)
+        self._unknown_run = np.zeros(UNKNOWN_SLOTS, np.int64)
         self._latest: list[Windows] = []
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
@@ -67,7 +67,7 @@ class Forest(Check):
         self._latest = []
         for streams, featurizer, run in (
             (traffic.known, self._featurizer, self._run),
-            (traffic.guests, self._guest_featurizer, self._guest_run),
+            (traffic.unknown, self._unknown_featurizer, self._unknown_run),
         ):
             if streams is not None:
                 features, full = featurizer(streams)

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 LIVELY_FRAMES = 16
-FROZEN = Policy("medium", within_us=30_000, circumstantial=True, lasting=True)
+FROZEN = Policy("medium", within_us=30_000, deferred=True, lasting=True)
 
 
 class Freeze(Check):

@@ -6,16 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader, distance
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader, distance
 from firmware_py.frames import Array
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 SIDE = 4  # frames that must be calm on each side of a leap
 DEPTH = 2 * SIDE - 1
 CALM_FACTOR = 8  # a leap is this many times any step around it
-JUMPED = Policy("medium", circumstantial=True)
+JUMPED = Policy("medium", deferred=True)
 
 
 def leaps(values: Array, modulus: Array | int) -> Array:

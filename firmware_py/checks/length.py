@@ -8,10 +8,10 @@ import numpy as np
 
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
 from firmware_py.frames import US
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
-WRONG_LENGTH = Policy("high", repeats=2, within_us=3 * US, repeats_in_storm=8)
+WRONG_LENGTH = Policy("high", repeats=2, within_us=3 * US, repeats_in_flood=8)
 
 
 class Length(Check):

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader, distance
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.fields import FIELD_COLUMNS, Field, FieldReader, distance
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 MAX_SPREAD_BYTES = 3
-OUT_OF_RANGE = Policy("medium", repeats=5, within_us=30_000, circumstantial=True, lasting=True)
+OUT_OF_RANGE = Policy("medium", repeats=5, within_us=30_000, deferred=True, lasting=True)
 
 
 class Range(Check):

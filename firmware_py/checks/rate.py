@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import distance
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, ms
-from firmware_py.fields import distance
 from firmware_py.frames import CLASSIC_BYTES, US, Array
-from firmware_py.profile import Profile
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
 DEPTH = int(LAGS[0])
@@ -20,7 +20,7 @@ MAX_DITHER = 3  # one sender's noisy reading flips to and fro by this much
 TOO_FAST = Policy("high")
 # A slow ID is often sent early on a change. Only with a second sender do its bytes flip to and fro.
 TWO_SENDERS = Policy("high", repeats=6, within_us=100_000)
-EXTRA_FRAMES = Policy("medium", repeats=4, within_us=3 * US, repeats_in_storm=None)
+EXTRA_FRAMES = Policy("medium", repeats=4, within_us=3 * US, repeats_in_flood=None)
 
 
 def surplus(times_us: Array, period_us: Array | int) -> Array:

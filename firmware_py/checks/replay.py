@@ -9,11 +9,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.streams import Streams
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
 from firmware_py.frames import US, Array
-from firmware_py.profile import Profile
-from firmware_py.streams import Streams
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
 
 PHRASE = 8  # payloads hashed together
 MEMORY_BITS = 19  # half a million phrases: minutes of traffic
@@ -22,7 +22,7 @@ NOISE_FRAMES = 22
 MIN_TURNS = 3
 MIN_VALUES = 4
 
-REPLAYED = Policy("high", circumstantial=True)
+REPLAYED = Policy("high", deferred=True)
 
 # Odd multipliers, which mix a payload's words and then a phrase's payloads.
 _MIX = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, 2 * PHRASE + 1, dtype=np.uint64)

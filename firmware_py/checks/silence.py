@@ -6,18 +6,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import Check, Evidence, Flags, Policy, ms
 from firmware_py.frames import US, Array
-from firmware_py.power import fast_ids
-from firmware_py.profile import Profile
-from firmware_py.streams import NEVER
-from firmware_py.traffic import Traffic
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.power import fast_ids
+from firmware_py.preprocess.traffic import Traffic
 
-MEMORY_CALLS = 50  # an ID that was missing before a short break is still missing after it
+MEMORY_POLLS = 50  # an ID that was missing before a short break is still missing after it
 TOGETHER_US = US // 2
 
-SILENT = Policy("high", repeats=3, circumstantial=True, growing=True)
-STARVED = Policy("high", repeats=3, circumstantial=True, growing=True, repeats_in_storm=None)
+SILENT = Policy("high", repeats=3, deferred=True, growing=True)
+STARVED = Policy("high", repeats=3, deferred=True, growing=True, repeats_in_flood=None)
 
 
 class OwedIds:
@@ -27,10 +27,10 @@ class OwedIds:
         self._owed = np.zeros(slots, bool)
 
     def silence_us(self, traffic: Traffic) -> Array:
-        """(calls, slots): how long each ID that owes frames has been silent; 0 for the others."""
+        """(polls, slots): how long each ID that owes frames has been silent; 0 for the others."""
         owed = np.zeros(traffic.present.shape, bool)
-        for call, on in enumerate(traffic.fully_on & traffic.awake[traffic.calls]):
-            owed[call] = self._owed = (self._owed | traffic.present[call]) & on
+        for poll, on in enumerate(traffic.fully_on & traffic.awake[traffic.polls]):
+            owed[poll] = self._owed = (self._owed | traffic.present[poll]) & on
         silence_us: Array = traffic.unheard_us * owed
         return silence_us
 
@@ -44,25 +44,25 @@ class Silence(Check):
         self._ids, self._fast = profile.ids, fast_ids(profile.ids)
         self._limit_us = np.where(armed, rules["limit_us"].astype(np.int64), -NEVER)
         self._owed = OwedIds(len(armed))
-        self._missing_us, self._calls_off = np.zeros(len(armed), np.int64), 0
+        self._missing_us, self._polls_off = np.zeros(len(armed), np.int64), 0
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        if not len(traffic.calls):
+        if not len(traffic.polls):
             return
         owed_us = self._owed.silence_us(traffic)
-        for call in range(len(traffic.calls)):
-            on = traffic.fully_on[call] and traffic.awake[traffic.calls[call]]
-            self._calls_off = 0 if on else self._calls_off + 1
+        for poll in range(len(traffic.polls)):
+            on = traffic.fully_on[poll] and traffic.awake[traffic.polls[poll]]
+            self._polls_off = 0 if on else self._polls_off + 1
             still = (
-                (self._missing_us > 0) & ~traffic.present[call] & (self._calls_off < MEMORY_CALLS)
+                (self._missing_us > 0) & ~traffic.present[poll] & (self._polls_off < MEMORY_POLLS)
             )
-            overdue = owed_us[call] > self._limit_us
-            self._missing_us = np.where(overdue, owed_us[call], self._missing_us * still)
+            overdue = owed_us[poll] > self._limit_us
+            self._missing_us = np.where(overdue, owed_us[poll], self._missing_us * still)
             if not (on and self._missing_us.any()):
                 continue
-            heard = traffic.present[call] & self._fast
+            heard = traffic.present[poll] & self._fast
             for group in self._groups(self._missing_us.nonzero()[0], self._missing_us):
-                yield self._blame(int(traffic.calls[call]), group, self._missing_us, heard)
+                yield self._blame(int(traffic.polls[poll]), group, self._missing_us, heard)
 
     def _groups(self, slots: Array, silence_us: Array) -> list[list[int]]:
         """IDs that stopped together are one ECU's. The first to be missed leads its group."""

@@ -38,8 +38,8 @@ class Captures(Sink[tuple[str, FrameBatch]]):
         self._label = self._label or label
         self._until_s = time.monotonic() + AFTER_S
 
-    def tend(self) -> None:
-        """Call on every beat."""
+    def update(self) -> None:
+        """Call after every poll."""
         now_s = time.monotonic()
         if self._label and now_s >= min(self._flush_s, self._until_s):
             self._flush()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 
-from firmware_py.settings import Settings
+from firmware_py.config.settings import Settings
 from firmware_py.sources.base import Source
 
 

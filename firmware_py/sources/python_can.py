@@ -16,9 +16,9 @@ from typing import Any, Generic, TypeVar
 
 import can
 
+from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
 from firmware_py.frames import FrameBatch
-from firmware_py.settings import Settings
 from firmware_py.sources.base import Delivery, Source, Unavailable
 
 logger = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ from skl2onnx import to_onnx
 from sklearn.ensemble import IsolationForest
 
 from export.onnx_graph import OPSETS
-from firmware_py.features import FEATURES, WINDOW
 from firmware_py.frames import US, FrameBatch
-from firmware_py.onnx_model import OnnxModel
+from firmware_py.model.features import FEATURES, WINDOW
+from firmware_py.model.onnx_model import OnnxModel
 from hil.bench.throughput import BATCH_US
 from training.detectors.iforest import TREES
 

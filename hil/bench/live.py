@@ -11,19 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_py.bundle import load_bundle
+from firmware_py.config.settings import Settings
 from firmware_py.frames import US, FrameBatch
-from firmware_py.settings import Settings
-from hil import standin
 from hil.bench import process
 from hil.bench.workload import Workload
-from hil.link import Link
-from hil.rig import python, running
-from hil.wire import Wire
-from hil.witness import Witness
+from hil.monitor.collector import Collector
+from hil.monitor.link import Link
+from hil.rig import standin
+from hil.rig.processes import python, running
+from hil.rig.wire import Wire
 
 WARM_UP_S = 3.0
 SEND_EVERY_US = 1000
-ATTACK_EVERY_US = 113_000  # out of step with the gateway's beat, and slow enough for the line
+ATTACK_EVERY_US = 113_000  # out of step with the gateway's polling, and slow enough for the line
 ATTACKED_PERIOD_US = 100_000
 
 
@@ -41,17 +41,17 @@ def measure(workload: Workload, seconds: float, idle: bool = False, attacks: boo
     frames = _with_attacks(workload, frames) if attacks else frames
     with ExitStack() as stack:
         uart, port = stack.enter_context(closing(Wire())), standin.free_port()
-        witness = Witness(Link(uart.ends[1], Settings.baud), lambda _: None)
-        stack.callback(witness.close)
+        collector = Collector(Link(uart.ends[1], Settings.baud), lambda _: None)
+        stack.callback(collector.close)
         flags = ["--bundle", workload.bundle, "--port", port, "--serial", uart.ends[0]]
         started_s = time.monotonic()
-        pid = stack.enter_context(running(python("hil.standin", *flags, "--no-merging"))).pid
-        witness.status_after(started_s)
-        ready_s = witness.heard[0].at_s - started_s
+        pid = stack.enter_context(running(python("hil.rig.standin", *flags, "--no-merging"))).pid
+        collector.status_after(started_s)
+        ready_s = collector.heard[0].at_s - started_s
         marks = list(_idle(pid, seconds) if idle else _send(frames, port, pid))
-        received = witness.status_after(time.monotonic() + 0.2)["frames"]
+        received = collector.status_after(time.monotonic() + 0.2)["frames"]
         skew_s = time.time() - time.monotonic()
-        alerts = [(at_s, e) for at_s, e in witness.heard if e["event"] == "alert"]
+        alerts = [(at_s, e) for at_s, e in collector.heard if e["event"] == "alert"]
         return Live(
             ready_s,
             (marks[1][1] - marks[0][1]) / (marks[1][0] - marks[0][0]),

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from firmware_py.errors import PirdError
-from hil.rig import child_environment
+from hil.rig.processes import child_environment
 
 SAMPLE_S = 0.05
 

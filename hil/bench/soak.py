@@ -16,14 +16,14 @@ from pathlib import Path
 
 import numpy as np
 
+from firmware_py.config.settings import Settings
 from firmware_py.frames import EXTENDED, ID_MASK, FrameBatch
-from firmware_py.gateway import Gateway
-from firmware_py.settings import Settings
+from firmware_py.runtime.gateway import Gateway
 from firmware_py.sources.base import Delivery, Source
 from firmware_py.sources.socketcan import CAPACITY
 from hil.bench.process import cost_of, memory_mb
 from hil.bench.workload import Workload
-from hil.rig import python
+from hil.rig.processes import python
 
 FOREIGN_SHARE = 0.1
 SETTLED_FRAMES = 1_000_000  # by then every page of the fixed tables has been touched

@@ -16,9 +16,9 @@ from hil.bench import live, soak, throughput, workload
 from hil.bench.figure import Figure
 from hil.bench.process import cost_of
 from hil.bench.workload import Workload
-from hil.rig import python
-from training import road
-from training.cases import load_case
+from hil.rig.processes import python
+from training.data import road
+from training.evaluation.cases import load_case
 
 logger = logging.getLogger(__name__)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from firmware_py.bundle import MODEL, load_bundle
 from firmware_py.engine import Engine
-from firmware_py.onnx_model import OnnxModel
+from firmware_py.model.onnx_model import OnnxModel
 from hil.bench.process import Cost, cost_of
 from hil.bench.workload import Workload
-from hil.rig import python
+from hil.rig.processes import python
 
 FLOOR_WINDOWS = 4096
 BATCH_US = 20_000

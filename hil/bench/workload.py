@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from firmware_py.bundle import MODEL, bundle_files, load_bundle
+from firmware_py.can.streams import find_slots
 from firmware_py.frames import EXTENDED, US, Array, FrameBatch
 from firmware_py.logs.candump import format_lines
-from firmware_py.moments import GLOBAL_ID
-from firmware_py.profile import Profile
-from firmware_py.streams import find_slots
-from firmware_py.timeline import SLEEP_US
+from firmware_py.model.moments import GLOBAL_ID
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.timeline import SLEEP_US
 from training.simulator import drive
 
 SECONDS = 40
@@ -84,7 +84,7 @@ def _cloned(profile: Profile, copies: int) -> Profile:
         per_id, whole_bus = rows[rows["can_id"] != GLOBAL_ID], rows[rows["can_id"] == GLOBAL_ID]
         parts = [per_id.copy() for _ in range(copies)]
         for copy, part in enumerate(parts):
-            for column in {"can_id", "witness_id"} & set(rows.dtype.names or ()):
+            for column in {"can_id", "reference_id"} & set(rows.dtype.names or ()):
                 part[column] = _clone_ids(profile.ids["can_id"], part[column], copy)
         for column in {"most_frames", "usual_rate"} & set(rows.dtype.names or ()):
             whole_bus[column] *= copies

@@ -3,8 +3,8 @@ import platform
 
 import pytest
 
-from deploy import kit
-from deploy.hardware import BOARDS, HATS
+from deploy.packaging import kit
+from deploy.packaging.hardware import BOARDS, HATS
 
 
 @pytest.fixture(scope="session")

@@ -100,7 +100,7 @@ def test_install_update_a_failed_start_and_rollback(board, push, make_kit, bundl
 
     assert push(*alone).returncode == 0
     assert (board.release(), board.release("previous")) == ("2", "1")
-    runtime = [board.root / f"opt/pird/releases/{n}/lib/firmware_py/engine.py" for n in "12"]
+    runtime = [board.root / f"opt/pird/releases/{n}/lib/firmware_py/frames.py" for n in "12"]
     assert runtime[0].samefile(runtime[1])
 
     (board.root / "broken").touch()

@@ -7,13 +7,13 @@ import pytest
 from export import converters, write
 from firmware_py.bundle import load_bundle
 from firmware_py.errors import PirdError
-from firmware_py.features import FEATURES
 from firmware_py.logs.candump import format_lines
-from firmware_py.onnx_model import OnnxModel
+from firmware_py.model.features import FEATURES
+from firmware_py.model.onnx_model import OnnxModel
 from tests.support import DATA, alerts, command, json_lines, needs_data, of_kind, scan, the_error
 from training.detectors import DETECTORS
-from training.learn import Source, learn_from
-from training.options import Options
+from training.learning.learn import Source, learn_from
+from training.learning.options import Options
 from training.simulator import attack, drive
 
 

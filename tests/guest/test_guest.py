@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from deploy import kit
-from deploy.hardware import BOARDS, HATS
-from deploy.wheels import fetch_wheels
+from deploy.packaging import kit
+from deploy.packaging.hardware import BOARDS, HATS
+from deploy.packaging.wheels import fetch_wheels
 from firmware_py.events import decode
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines

@@ -1,7 +1,7 @@
 """How each check's table is learned: one module for each module in `firmware_py.checks`.
 
 A learner returns table rows. Most see one ID at a time; the others see the traffic as a whole.
-The forest has a model as well as a table, and is in `training.forest`.
+The forest has a model as well as a table, and is in `training.learning.forest`.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import numpy as np
 
 from firmware_py.checks import CHECKS
 from firmware_py.frames import Array
-from training.corpus import Corpus
+from training.data.corpus import Corpus
+from training.data.stream import Stream
 from training.learners import (
     agreement,
     checksum,
@@ -27,7 +28,6 @@ from training.learners import (
     unknown_ids,
 )
 from training.learners import range as plausible_range
-from training.stream import Stream
 
 Rows = Iterable[tuple[object, ...]]
 

@@ -1,4 +1,4 @@
-"""Bits and signals that other IDs carry too, found by comparing them at every roll call."""
+"""Bits and signals that other IDs carry too, found by comparing them at every poll."""
 
 from __future__ import annotations
 
@@ -7,41 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firmware_py.can.fields import WORD_BITS, Field, payload_views
 from firmware_py.checks.agreement import Snapshots
-from firmware_py.fields import WORD_BITS, Field, payload_views
 from firmware_py.frames import CLASSIC_BYTES, Array
-from firmware_py.power import fast_ids
-from firmware_py.traffic import ROLL_CALL_US
-from training.corpus import Corpus
-from training.stream import run_lengths
+from firmware_py.preprocess.power import fast_ids
+from firmware_py.preprocess.traffic import POLL_US
+from training.data.corpus import Corpus
+from training.data.stream import run_lengths
 
-MAX_CELLS = 1 << 21  # roll calls times IDs; past it, calls are left out evenly
-MAX_CALLS = 12_000
+MAX_CELLS = 1 << 21  # polls times IDs; past it, polls are left out evenly
+MAX_POLLS = 12_000
 MAX_CANDIDATES = 600
-MIN_CALLS = 600
+MIN_POLLS = 600
 MIN_SHARE_HEARD = 0.5
-MAX_WITNESSES = 3
+MAX_REFERENCES = 3
 
 MIN_WIDTH = 8
 MIN_VALUES = 40
 MIN_CORRELATION = 0.995
-ERROR_FACTOR = 2  # times the error that 99% of calls stay under
+ERROR_FACTOR = 2  # times the error that 99% of polls stay under
 MAX_TOLERANCE = 0.25  # of the range seen
 
 MIN_BIT_FLIPS = 20  # in step with its copy; any two slow bits flip together once or twice by chance
-MAX_BIT_FLIPS = 0.05  # per call; a faster bit is no state
-MAX_LAG_CALLS = 2
-MIN_BIT_WITNESSES = 2
+MAX_BIT_FLIPS = 0.05  # per poll; a faster bit is no state
+MAX_LAG_POLLS = 2
+MIN_BIT_REFERENCES = 2
 
 
 class Series(NamedTuple):
     can_id: int
     length: int
     field: Field
-    values: Array  # (calls,) float, NaN where the ID was not heard
+    values: Array  # (polls,) float, NaN where the ID was not heard
 
 
-class Witness(NamedTuple):
+class Reference(NamedTuple):
     series: Series
     gain: float
     offset: float
@@ -53,22 +53,22 @@ def learn(corpus: Corpus) -> list[tuple[object, ...]]:
     found = [*_copies_of_signals(signals[:MAX_CANDIDATES]), *_copies_of_bits(bits[:MAX_CANDIDATES])]
     return [
         (own.can_id, own.length, *own.field, other.can_id, other.length, *other.field, *relation)
-        for own, witnesses in sorted(found, key=lambda pair: pair[0][:3])
-        for other, *relation in witnesses
+        for own, references in sorted(found, key=lambda pair: pair[0][:3])
+        for other, *relation in references
     ]
 
 
 def _snapshots(corpus: Corpus) -> tuple[Array, Array]:
-    """The first 8 bytes of each ID, (calls, slots, 8), and the lengths."""
-    calls = corpus.seconds * 1e6 / ROLL_CALL_US
-    stride = int(max(calls / MAX_CALLS, calls * len(corpus.ids) / MAX_CELLS)) + 1
+    """The first 8 bytes of each ID, (polls, slots, 8), and the lengths."""
+    polls = corpus.seconds * 1e6 / POLL_US
+    stride = int(max(polls / MAX_POLLS, polls * len(corpus.ids) / MAX_CELLS)) + 1
     parts, seen = [], 0
     for span in corpus.spans:
         snapshots = Snapshots(len(corpus.ids), CLASSIC_BYTES)
         for traffic in span.traffic(corpus.ids):
             kept = slice(-seen % stride, None, stride)
             parts.append([column[kept].copy() for column in snapshots(traffic)])
-            seen += len(traffic.calls)
+            seen += len(traffic.polls)
     payloads, lengths = (np.concatenate(column) for column in zip(*parts, strict=True))
     return payloads, lengths
 
@@ -81,7 +81,7 @@ def _candidates(corpus: Corpus) -> tuple[list[Series], list[Series]]:
     for stream in corpus.streams():
         slot = corpus.ids["can_id"].searchsorted(stream.can_id)
         heard = lengths[:, slot] == stream.length
-        if not fast[slot] or heard.sum() < MIN_CALLS:
+        if not fast[slot] or heard.sum() < MIN_POLLS:
             continue
         views = payload_views(payloads[:, slot])
         numbers = [field for field in stream.signals if field.width >= MIN_WIDTH]
@@ -109,7 +109,7 @@ def _is_signal(values: Array) -> bool:
 
 
 def _correlations(series: list[Series]) -> Array:
-    """(series, series), each pair over the calls at which both were heard; 0 within one ID."""
+    """(series, series), each pair over the polls at which both were heard; 0 within one ID."""
     values = np.array([s.values for s in series])
     heard = (~np.isnan(values)).astype(float)
     values = np.nan_to_num(values - np.nanmean(values, axis=1, keepdims=True))
@@ -118,7 +118,7 @@ def _correlations(series: list[Series]) -> Array:
     variance = np.maximum(values**2 @ heard.T / count - mean**2, 1e-9)
     correlation = (values @ values.T / count - mean * mean.T) / np.sqrt(variance * variance.T)
     ids = np.array([s.can_id for s in series])
-    enough = (count >= MIN_CALLS) & (count >= MIN_SHARE_HEARD * heard.sum(axis=1)[:, None])
+    enough = (count >= MIN_POLLS) & (count >= MIN_SHARE_HEARD * heard.sum(axis=1)[:, None])
     return np.where(enough & (ids[:, None] != ids), correlation, 0)
 
 
@@ -136,10 +136,10 @@ def _both(own: Series, other: Series) -> tuple[Array, Array]:
     return own.values[heard], other.values[heard]
 
 
-def _copies_of_signals(signals: list[Series]) -> Iterator[tuple[Series, list[Witness]]]:
+def _copies_of_signals(signals: list[Series]) -> Iterator[tuple[Series, list[Reference]]]:
     for own, others in _likeliest(signals, MIN_CORRELATION):
-        witnesses = []
-        for other in others[:MAX_WITNESSES]:
+        references = []
+        for other in others[:MAX_REFERENCES]:
             y, x = _both(own, other)
             gain = float(
                 f"{((x - x.mean()) * (y - y.mean())).sum() / ((x - x.mean()) ** 2).sum():.6g}"
@@ -148,17 +148,17 @@ def _copies_of_signals(signals: list[Series]) -> Iterator[tuple[Series, list[Wit
             error = np.quantile(np.abs(y - gain * x - offset), 0.99)
             tolerance = ERROR_FACTOR * error + 2 * max(abs(gain), 1)
             if tolerance <= MAX_TOLERANCE * np.ptp(y):
-                witnesses.append(Witness(other, gain, offset, round(tolerance, 3)))
-        yield own, witnesses
+                references.append(Reference(other, gain, offset, round(tolerance, 3)))
+        yield own, references
 
 
-def _copies_of_bits(bits: list[Series]) -> Iterator[tuple[Series, list[Witness]]]:
+def _copies_of_bits(bits: list[Series]) -> Iterator[tuple[Series, list[Reference]]]:
     for own, others in _likeliest(bits, 0.8):
-        witnesses = []
+        references = []
         for other in others:
             apart = np.not_equal(*_both(own, other))
             inverted = apart.mean() > 0.5
-            if run_lengths(apart ^ inverted).max() <= MAX_LAG_CALLS:
-                witnesses.append(Witness(other, *((-1, 1) if inverted else (1, 0)), 0.5))
-        if len(witnesses) >= MIN_BIT_WITNESSES:
-            yield own, witnesses[:MAX_WITNESSES]
+            if run_lengths(apart ^ inverted).max() <= MAX_LAG_POLLS:
+                references.append(Reference(other, *((-1, 1) if inverted else (1, 0)), 0.5))
+        if len(references) >= MIN_BIT_REFERENCES:
+            yield own, references[:MAX_REFERENCES]

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import Field
 from firmware_py.checks.checksum import BITS, Checksum, Formulas
-from firmware_py.fields import Field
 from firmware_py.frames import Array
-from training.gf2 import Basis, as_integer
-from training.stream import Stream
+from training.data.stream import Stream
+from training.learners.gf2 import Basis, as_integer
 
 SAMPLE_PAYLOADS = 2000
 MIN_SPARE_BITS = 96  # of checksum, confirmed beyond those that solving for the weights uses up

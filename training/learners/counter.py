@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import Field
 from firmware_py.checks.counter import breaks, most_lost
-from firmware_py.fields import Field
 from firmware_py.frames import Array
-from training.stream import Stream
+from training.data.stream import Stream
 
 MIN_STEPS = 60
 SAMPLE_STEPS = 200

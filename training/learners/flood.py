@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.transport import is_session
 from firmware_py.checks.flood import BURST_FRAMES, BURST_RATE, SPAN_US
 from firmware_py.frames import US
-from firmware_py.moments import GLOBAL_ID
-from firmware_py.transport import is_session
-from training.corpus import Corpus
+from firmware_py.model.moments import GLOBAL_ID
+from training.data.corpus import Corpus
 
 BURST_MARGIN = 3
 PEAK_FACTOR = 1.3

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.fields import WORD_BITS, Field
 from firmware_py.checks.freeze import LIVELY_FRAMES
-from firmware_py.fields import WORD_BITS, Field
+from firmware_py.engine.incidents import PATIENCE_US
 from firmware_py.frames import US
-from firmware_py.incidents import PATIENCE_US
-from training.stream import Stream, run_lengths
+from training.data.stream import Stream, run_lengths
 
 MIN_WIDTH = 8
 # (changes in LIVELY_FRAMES frames, seconds spent that lively): the first that is safe is used.

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from firmware_py.can.fields import distance
 from firmware_py.checks.jump import DEPTH, leaps
-from firmware_py.fields import distance
-from training.stream import Stream, run_lengths
+from training.data.stream import Stream, run_lengths
 
 MIN_WIDTH = 9
 MIN_SHARE_MOVING = 0.1

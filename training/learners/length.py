@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from training.stream import Stream
+from training.data.stream import Stream
 
 MIN_FRAMES = 20
 MAX_LENGTHS = 2  # with more, the length depends on the content, and others are to be expected

@@ -7,8 +7,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from firmware_py.fields import Field, distance
-from training.stream import Stream
+from firmware_py.can.fields import Field, distance
+from training.data.stream import Stream
 
 MIN_STEPS = 60
 MIN_VALUES = 3

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_py.checks.rate import DEPTH, surplus
-from training.stream import Stream, run_lengths
+from training.data.stream import Stream, run_lengths
 
 MIN_WINDOWS = 10
 MIN_SURPLUS = 3.5  # frames; an event or two between scheduled frames stay below it

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from firmware_py.can.fields import WORD_BITS
 from firmware_py.checks.replay import NOISE_FRAMES, PHRASE, payload_hashes, phrase_hashes
-from firmware_py.fields import WORD_BITS
-from training.stream import Stream, run_lengths
+from training.data.stream import Stream, run_lengths
 
 MIN_FRAMES = 100
 MIN_CYCLE = 16  # the commonest counter, which may be hiding behind noise

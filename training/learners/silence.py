@@ -8,9 +8,9 @@ import numpy as np
 
 from firmware_py.checks.silence import OwedIds
 from firmware_py.frames import US
-from firmware_py.power import FAST_PERIOD_US
-from training.corpus import Corpus
-from training.stream import Hints
+from firmware_py.preprocess.power import FAST_PERIOD_US
+from training.data.corpus import Corpus
+from training.data.stream import Hints
 
 MIN_FRAMES = 30
 MIN_SILENCE_US = 1_200_000

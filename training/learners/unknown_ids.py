@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from firmware_py.can.transport import is_session
 from firmware_py.checks.unknown_ids import BURST_US
-from firmware_py.moments import GLOBAL_ID
-from firmware_py.transport import is_session
-from training.corpus import Corpus
+from firmware_py.model.moments import GLOBAL_ID
+from training.data.corpus import Corpus
 
 MIN_BURST = 14
 BURST_FACTOR = 2

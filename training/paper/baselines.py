@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.features import FEATURES
+from firmware_py.can.streams import find_slots
 from firmware_py.frames import Array
-from firmware_py.streams import find_slots
+from firmware_py.model.features import FEATURES
 from training.paper.datasets import Split
 
 SEQUENCE_WINDOWS = 5

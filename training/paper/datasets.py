@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from firmware_py.can.streams import Streams
 from firmware_py.engine import MAX_BATCH
 from firmware_py.errors import PirdError
-from firmware_py.features import FEATURES, Featurizer
 from firmware_py.frames import Array, FrameBatch
 from firmware_py.logs import load_log
-from firmware_py.streams import Streams
-from training import road
-from training.cases import load_labelled
+from firmware_py.model.features import FEATURES, Featurizer
+from training.data import road
+from training.evaluation.cases import load_labelled
 
 logger = logging.getLogger(__name__)
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from firmware_py.features import FEATURES
 from firmware_py.frames import Array
-from firmware_py.moments import moment_rows, residuals
+from firmware_py.model.features import FEATURES
+from firmware_py.model.moments import moment_rows, residuals
 from training.detectors import DETECTORS, Autoencoder, Detector
-from training.forest import fit_and_threshold
+from training.learning.forest import fit_and_threshold
+from training.learning.windows import Sums
 from training.paper import baselines, metrics
 from training.paper.datasets import Capture, Split
 from training.paper.plan import PRESENCE, SEQUENCE, Plan
-from training.windows import Sums
 
 Row = dict[str, Any]
 View = Callable[[Array], Array]  # rows of the windows -> what a detector sees of them

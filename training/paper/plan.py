@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from firmware_py.features import WINDOW
-from training.options import MODELS
+from firmware_py.model.features import WINDOW
+from training.learning.options import MODELS
 
 SEQUENCE, PRESENCE = "sequence", "presence"
 METHODS = (*MODELS, SEQUENCE, PRESENCE)

@@ -8,10 +8,10 @@ from typing import Any
 
 from tqdm import tqdm
 
+from training.learning.parallel import run_all
 from training.paper.datasets import Capture
 from training.paper.experiment import Experiment, Findings, run
 from training.paper.plan import Plan
-from training.parallel import run_all
 
 
 def study(dataset: str, captures: Sequence[Capture], plan: Plan) -> dict[str, Any]:

@@ -7,16 +7,16 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from firmware_py import names
+from firmware_py.engine import names
 from firmware_py.frames import US, format_id
-from firmware_py.profile import Profile
-from training import road
-from training.coverage import BUS_CHECKS, coverage
-from training.evaluation import HEADER, Evaluation, Outcome
+from firmware_py.model.profile import Profile
+from training.data import road
+from training.data.truth import Incident
+from training.evaluation.outcomes import HEADER, Evaluation, Outcome
+from training.learning.coverage import BUS_CHECKS, coverage
 from training.report.chart import Chart, rows_chart
 from training.report.page import document, el, note, table, verdict
 from training.report.traces import Scene, trace
-from training.truth import Incident
 
 BEFORE_S, AFTER_S, LONGEST_S = 6.0, 2.0, 30.0
 MAX_PLOTS = 60

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, tostring
 
 from firmware_py import __version__
 from firmware_py.cli import printable
-from firmware_py.columns import cell
+from firmware_py.cli.columns import cell
 
 Child = Element | str
 

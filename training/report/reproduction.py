@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from training import road
+from training.data import road
 from training.paper import summary
 from training.paper.summary import Row, groups, half_interval, mean
 from training.report.chart import rows_chart

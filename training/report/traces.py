@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_py import names
+from firmware_py.can.fields import Field, payload_views
 from firmware_py.checks.checksum import Formulas
 from firmware_py.checks.flood import SPAN_US
+from firmware_py.engine import names
 from firmware_py.events import Event
-from firmware_py.fields import Field, payload_views
 from firmware_py.frames import US, Array, FrameBatch, make_id
-from firmware_py.profile import Profile
-from training.stream import run_lengths
+from firmware_py.model.profile import Profile
+from training.data.stream import run_lengths
 
 
 @dataclass(frozen=True)
@@ -137,8 +137,8 @@ def _replay(scene: Scene) -> Trace:
 
 def _agreement(scene: Scene) -> Trace:
     raw, rule = scene.values(), scene.rules("agreement")[0]
-    other = scene.frames[scene.frames.can_id == rule["witness_id"]]
-    field = Field(*(int(rule[f"witness_{part}"]) for part in Field._fields))
+    other = scene.frames[scene.frames.can_id == rule["reference_id"]]
+    field = Field(*(int(rule[f"reference_{part}"]) for part in Field._fields))
     latest = np.maximum(other.t_us.searchsorted(raw.t_us) - 1, 0)
     due = rule["gain"] * field.read(payload_views(other.data))[latest] + rule["offset"]
     return _in_units(scene, replace(raw, expected=due))

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_py.frames import US, Array, FrameBatch
+from training.data.truth import Attack
 from training.simulator import vehicle
-from training.truth import Attack
 
 ATTACK_US = 2_600_000
 DEMO_SECONDS = 27

@@ -1,0 +1,43 @@
+"""Build an offline kit: the runtime, its wheels, a bundle, the settings and the installer."""
+
+from __future__ import annotations
+
+import argparse
+
+from deploy.board.files import write_atomically
+from deploy.cli import recipe
+from firmware_py import cli
+from firmware_py.errors import PirdError
+
+GZIP = b"\x1f\x8b"
+
+
+def configure(parser: cli.Parser) -> None:
+    parser.add_argument(
+        "--out",
+        type=cli.output_file(GZIP),
+        default=recipe.DEFAULT_KIT,
+        metavar="FILE",
+        help="(default: %(default)s)",
+    )
+    recipe.add_flags(parser, required=True)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from deploy.packaging.kit import describe, read_kit
+
+    if args.out.exists():
+        try:
+            read_kit(args.out)
+        except PirdError as error:
+            raise PirdError(f"{args.out} exists and is not a kit; choose another --out") from error
+    kit = recipe.build(args)
+    write_atomically(args.out, kit)
+    target = describe(kit)
+    mode = "acknowledging, for a bench" if target["bench"] else "listen-only"
+    print(
+        f"Wrote {cli.printable(str(args.out))}, {len(kit) / 1e6:.1f} MB: {target['board']} with "
+        f"{target['system']} (Python {target['python']}), {target['iface']} at {target['bitrate']} "
+        f"bit/s, {mode}; events on {target['serial']}."
+    )
+    return 0

@@ -1,0 +1,39 @@
+"""Install or update a board over ssh: a whole kit, or with only --bundle, the bundle alone."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+from deploy.cli import recipe
+from firmware_py import cli
+from firmware_py.errors import PirdError
+
+
+def configure(parser: cli.Parser) -> None:
+    add = parser.add_argument
+    add("destination", metavar="USER@HOST")
+    add("--rollback", action="store_true", help="go back to the release before")
+    add("-o", "--ssh-option", action="append", default=[], metavar="KEY=VALUE", help="as for ssh")
+    recipe.add_flags(parser, required=False)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from deploy.packaging import kit
+    from deploy.remote import Remote
+
+    if args.rollback and (args.kit or args.bundle or recipe.describes_board(args)):
+        raise PirdError("--rollback installs nothing; leave out the kit's flags")
+    with (
+        tempfile.TemporaryDirectory(prefix="pird-") as scratch,
+        closing(Remote(args.destination, args.ssh_option, Path(scratch))) as remote,
+    ):
+        if args.rollback:
+            remote.roll_back()
+        elif args.bundle and not (args.kit or recipe.describes_board(args)):
+            remote.install(kit.bundle_kit(kit.bundle_part(args.bundle, args.allow_simulated, None)))
+        else:
+            remote.install(recipe.given_or_built(args, remote.system))
+    return 0

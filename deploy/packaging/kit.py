@@ -1,0 +1,161 @@
+"""The kit: one archive with all that a board needs. The same input gives the same bytes."""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import io
+import json
+import tarfile
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import firmware_py
+from deploy import board as installer
+from deploy.packaging.hardware import Board, Hat
+from firmware_py.bundle import MANIFEST, load_bundle, selftest, signature
+from firmware_py.errors import PirdError
+
+FOLDER = "pird-kit"
+KIT_VERSION = 1
+MAX_BYTES = 60_000_000
+MAX_UNPACKED_BYTES = 400_000_000
+STATE_FOLDER = "/var/lib/pird"
+TRUSTED_KEY = "trusted_key.pub"
+
+
+@dataclass(frozen=True)
+class Target:
+    board: Board
+    hat: Hat
+    system: str
+    python: str
+    iface: str
+    bitrate: int
+    serial: str
+    baud: int
+    data_bitrate: int | None = None
+    bench: bool = False
+    journal: bool = False
+    trusted_key: Path | None = None
+
+
+def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, bytes]) -> bytes:
+    files = {**bundle, "gateway.toml": _settings(target).encode()}
+    files |= {f"wheels/{name}": content for name, content in wheels.items()}
+    files |= dict(_sources(Path(firmware_py.__file__).parent, "lib/firmware_py"))
+    if target.trusted_key:
+        files[TRUSTED_KEY] = "".join(
+            f"{k}\n" for k in signature.public_keys(target.trusted_key)
+        ).encode()
+    description = {
+        "board": target.board.name,
+        "hat": target.hat.name,
+        "system": target.system,
+        "python": target.python,
+        "machine": target.board.machine,
+        "driver": target.hat.driver,
+        "iface": target.iface,
+        "bitrate": target.bitrate,
+        "data_bitrate": target.data_bitrate,
+        "bench": target.bench,
+        "serial": target.serial,
+        "config": [*target.hat.config, *target.board.config],
+        "mask": target.board.mask,
+        "modules": target.hat.modules,
+        "pinmux": target.hat.pinmux,
+    }
+    return _archive({**files, "target.json": json.dumps(description, indent=1).encode()})
+
+
+def bundle_kit(bundle: Mapping[str, bytes]) -> bytes:
+    """For a board that has the rest already."""
+    return _archive(dict(bundle))
+
+
+def bundle_part(folder: Path, allow_simulated: bool, trusted_key: Path | None) -> dict[str, bytes]:
+    """A checked bundle's files, and the results that the board must reproduce with it."""
+    profile = load_bundle(folder, partial(signature.verify, trusted_key) if trusted_key else None)
+    if profile.origin.get("simulated") and not allow_simulated:
+        raise PirdError(
+            f"{folder} was trained on the simulated vehicle and protects no real one; "
+            "export with --benign, or add --allow-simulated for a bench"
+        )
+    names = [MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["sha256"]]
+    names += [signature.SIGNATURE] * (folder / signature.SIGNATURE).is_file()
+    files = {f"bundle/{name}": (folder / name).read_bytes() for name in names}
+    return {**files, "selftest.json": json.dumps(selftest.results(profile)).encode()}
+
+
+def read_kit(path: Path) -> bytes:
+    if not path.is_file():
+        raise PirdError(f"{path} does not exist; build it with `python -m deploy kit`")
+    if path.stat().st_size > MAX_BYTES:
+        raise PirdError(f"{path} is over {MAX_BYTES // 10**6} MB, so it is no kit; build one")
+    content = path.read_bytes()
+    try:
+        describe(content)
+    except (tarfile.TarError, OSError, EOFError, zlib.error, LookupError, ValueError) as error:
+        raise PirdError(f"{path} is not a whole kit ({error}); build it again") from error
+    return content
+
+
+def describe(kit: bytes) -> dict[str, Any]:
+    """What a whole kit was built for."""
+    plain = gzip.GzipFile(fileobj=io.BytesIO(kit)).read(MAX_UNPACKED_BYTES)  # checks the CRC too
+    with tarfile.open(fileobj=io.BytesIO(plain)) as archive:
+        target: dict[str, Any] = json.load(
+            archive.extractfile(f"{FOLDER}/target.json") or io.BytesIO()
+        )
+    return target
+
+
+def _settings(target: Target) -> str:
+    values: dict[str, object] = {
+        "bundle": "bundle",
+        "driver": target.hat.driver,
+        "iface": target.iface,
+        "bitrate": target.bitrate,
+        "serial": target.serial,
+        "baud": target.baud,
+    }
+    if target.trusted_key:
+        values["trusted_key"] = TRUSTED_KEY
+    if target.journal:
+        values |= {"journal": f"{STATE_FOLDER}/journal", "captures": f"{STATE_FOLDER}/captures"}
+    if target.hat.driver == "slcan":
+        values["driver_options.listen_only"] = not target.bench
+    # For text without control characters, JSON's notation is TOML's too.
+    return "".join(f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in values.items())
+
+
+def _sources(folder: Path, prefix: str) -> Iterator[tuple[str, bytes]]:
+    for path in sorted(folder.rglob("*")):
+        if path.is_file() and "__pycache__" not in path.parts:
+            yield f"{prefix}/{path.relative_to(folder).as_posix()}", path.read_bytes()
+
+
+def _archive(files: dict[str, bytes]) -> bytes:
+    files |= dict(_sources(Path(installer.__file__).parent, "board"))
+    files["pird"] = files.pop("board/pird.sh")
+    digests = {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
+    files["kit.json"] = json.dumps({"version": KIT_VERSION, "sha256": digests}, indent=1).encode()
+    packed = io.BytesIO()
+    with (
+        gzip.GzipFile(fileobj=packed, mode="wb", compresslevel=6, mtime=0) as packer,
+        tarfile.open(fileobj=packer, mode="w") as archive,
+    ):
+        for name in sorted(files):
+            member = tarfile.TarInfo(f"{FOLDER}/{name}")
+            member.size, member.mode = len(files[name]), 0o755 if name == "pird" else 0o644
+            member.mtime = 1_700_000_000  # any fixed time will do, but tar warns of 1970
+            archive.addfile(member, io.BytesIO(files[name]))
+    if packed.tell() > MAX_BYTES:
+        raise PirdError(
+            f"the kit is over {MAX_BYTES // 10**6} MB; give smaller wheels with --wheels"
+        )
+    return packed.getvalue()

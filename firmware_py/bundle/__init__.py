@@ -1,0 +1,25 @@
+"""The bundle: a profile as a folder of files, with its signature and its self-test."""
+
+from firmware_py.bundle.folder import (
+    FORMAT_VERSION,
+    LAYOUTS,
+    MANIFEST,
+    MAX_IDS,
+    MAX_K,
+    MODEL,
+    bundle_files,
+    is_bundle,
+    load_bundle,
+)
+
+__all__ = [
+    "FORMAT_VERSION",
+    "LAYOUTS",
+    "MANIFEST",
+    "MAX_IDS",
+    "MAX_K",
+    "MODEL",
+    "bundle_files",
+    "is_bundle",
+    "load_bundle",
+]

@@ -1,0 +1,207 @@
+"""Writes, reads and validates a bundle's files. See docs/bundle.md for the format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_py import __version__
+from firmware_py.can.fields import WORD_BITS
+from firmware_py.checks import CHECKS
+from firmware_py.engine import names
+from firmware_py.errors import BundleError
+from firmware_py.frames import FD_BYTES, Array
+from firmware_py.model import tables
+from firmware_py.model.features import FEATURES, WINDOW
+from firmware_py.model.moments import GLOBAL_ID, MOMENTS
+from firmware_py.model.onnx_model import OnnxModel
+from firmware_py.model.profile import IDS, Model, Profile
+
+FORMAT = "pird-bundle"
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+MODEL = "model.onnx"
+MAX_FILE_BYTES = 64 << 20
+MAX_K = 1000
+MAX_IDS = 4096  # a bus with more is being fuzzed, or is not one that per-ID models suit
+MAX_RULES_PER_ID = 64
+REMEDY = "export or copy the bundle again"
+
+LAYOUTS: dict[str, tables.Layout] = {
+    "ids": IDS,
+    "moments": MOMENTS,
+    "messages": names.MESSAGES,
+    "signals": names.SIGNALS,
+    **{name: check.layout for name, check in CHECKS.items()},
+}
+
+
+def bundle_files(profile: Profile, onnx: bytes, probe: Array) -> dict[str, bytes]:
+    """Every file's content. `probe` is a few windows, whose scores a board must reproduce."""
+    model = profile.model
+    if model is None:
+        raise BundleError("a bundle needs a model")
+    files = {f"{name}.bin": tables.pack(name, rows) for name, rows in profile.tables.items()}
+    files[MODEL] = onnx
+    manifest = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"pird-gateway {__version__}",
+        "window": WINDOW,
+        "features": FEATURES,
+        "model_features": model.features,
+        "threshold": model.threshold,
+        "k": model.k,
+        "paper": model.paper,
+        "checks": profile.checks,
+        "origin": profile.origin,
+        "probe": {"windows": probe.tolist(), "scores": model.score(probe).tolist()},
+        "sha256": {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)},
+    }
+    return {**files, MANIFEST: json.dumps(manifest, indent=1).encode() + b"\n"}
+
+
+def is_bundle(folder: Path) -> bool:
+    """Whether the folder's manifest says that it is one, intact or not."""
+    try:
+        return _parse(_read(folder / MANIFEST)).get("format") == FORMAT
+    except BundleError:
+        return False
+
+
+def load_bundle(folder: Path, verify: Callable[[Path, bytes], None] | None = None) -> Profile:
+    """Read and check a bundle. `verify` sees the folder and the manifest first."""
+    if not (folder / MANIFEST).is_file():
+        raise BundleError(
+            f"{folder} is not a bundle: it has no {MANIFEST}; make one with `python -m export`"
+        )
+    fixed = folder.resolve()  # a link may be switched to another bundle meanwhile
+    content = _read(fixed / MANIFEST)
+    if verify:
+        verify(fixed, content)
+    try:
+        manifest = _parse(content)
+        version = manifest.get("format_version")
+        if not (isinstance(version, int) and version > FORMAT_VERSION):
+            return _load(fixed, manifest)
+    except BundleError as error:
+        raise BundleError(f"{folder}: {error}; {REMEDY}") from error
+    raise BundleError(
+        f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+        "update pird-gateway here"
+    )
+
+
+def _read(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            raise BundleError(f"{path.name} is missing")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise BundleError(f"{path.name} is over {MAX_FILE_BYTES >> 20} MB")
+        return path.read_bytes()
+    except OSError as error:
+        raise BundleError(f"{path} cannot be read ({error.strerror})") from error
+
+
+def _parse(content: bytes) -> dict[str, Any]:
+    try:
+        manifest = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise BundleError(f"{MANIFEST} is not JSON ({error})") from error
+    if not isinstance(manifest, dict):
+        raise BundleError(f"{MANIFEST} is not a JSON object")
+    return manifest
+
+
+def _load(folder: Path, manifest: Mapping[str, Any]) -> Profile:
+    _check_manifest(manifest)
+    files = {}
+    for name, digest in manifest["sha256"].items():
+        files[name] = _read(folder / name)
+        if hashlib.sha256(files[name]).hexdigest() != digest:
+            raise BundleError(f"{name} does not match its SHA-256 in {MANIFEST}")
+    loaded = {
+        name: tables.unpack(name, layout, files[f"{name}.bin"])
+        for name, layout in LAYOUTS.items()
+        if f"{name}.bin" in files
+    }
+    _check_tables(loaded)
+    scorer = OnnxModel(files[MODEL])
+    scorer.prove(manifest["probe"], len(manifest["model_features"]))
+    features = tuple(manifest["model_features"])
+    model = Model(scorer, features, manifest["threshold"], manifest["k"], manifest["paper"])
+    return Profile(tuple(manifest["checks"]), loaded, model, manifest["origin"])
+
+
+def _check_manifest(manifest: Mapping[str, Any]) -> None:
+    def among(known: Any) -> Callable[[Any], bool]:
+        return lambda v: isinstance(v, list) and bool(v) and all(name in list(known) for name in v)
+
+    def lists_the_files(digests: Any) -> bool:
+        needed = {MODEL, *(f"{name}.bin" for name in ("ids", "moments", *manifest["checks"]))}
+        known = {MODEL, *(f"{name}.bin" for name in LAYOUTS)}
+        return isinstance(digests, dict) and needed <= set(digests) <= known
+
+    tests: dict[str, Callable[[Any], bool]] = {
+        "format": lambda v: v == FORMAT,
+        "format_version": lambda v: v == FORMAT_VERSION,
+        "window": lambda v: v == WINDOW,
+        "features": lambda v: v == list(FEATURES),
+        "model_features": among(FEATURES),
+        "threshold": lambda v: isinstance(v, float) and math.isfinite(v),
+        "k": lambda v: isinstance(v, int) and 1 <= v <= MAX_K,
+        "paper": lambda v: isinstance(v, bool),
+        "checks": among(CHECKS),
+        "origin": lambda v: isinstance(v, dict),
+        "probe": lambda v: isinstance(v, dict),
+        "sha256": lists_the_files,
+    }
+    for key, test in tests.items():
+        if key not in manifest or not test(manifest[key]):
+            raise BundleError(
+                f"`{key}` in {MANIFEST} is missing, or not one that this release uses"
+            )
+
+
+def _check_tables(loaded: Mapping[str, Array]) -> None:
+    ids = loaded["ids"]["can_id"]
+    if not 0 < len(ids) <= MAX_IDS or len(np.unique(ids)) != len(ids):
+        raise BundleError(f"ids.bin does not list 1 to {MAX_IDS} different IDs")
+    for name, rows in loaded.items():
+        if not _is_sound(name, rows, ids):
+            raise BundleError(
+                f"{name}.bin does not belong with ids.bin, or has a rule out of range"
+            )
+
+
+def _is_sound(name: str, rows: Array, ids: Array) -> bool:
+    can_id, columns = rows["can_id"], rows.dtype.names or ()
+    if (can_id[1:] < can_id[:-1]).any():
+        return False
+    if name in ("moments", "flood", "unknown_ids"):
+        if not len(rows) or can_id[-1] != GLOBAL_ID:
+            return False
+        can_id = can_id[:-1]
+    if (
+        name in CHECKS
+        and np.unique(can_id, return_counts=True)[1].max(initial=0) > MAX_RULES_PER_ID
+    ):
+        return False
+    for prefix in ("", "reference_"):
+        if prefix + "view" in columns:
+            length, view, shift, width = (
+                rows[prefix + column].astype(int) for column in ("length", "view", "shift", "width")
+            )
+            inside = (
+                (length <= FD_BYTES) & (4 * (view & ~1) < length) & (shift + width <= WORD_BITS)
+            )
+            if not (inside & (width > 0)).all():
+                return False
+    counts = [rows[column][-1] for column in ("most_frames", "burst") if column in columns]
+    return bool(np.isin(can_id, ids).all() and all(2 <= count <= 1 << 16 for count in counts))

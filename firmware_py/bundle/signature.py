@@ -1,0 +1,71 @@
+"""Bundle signatures, made and checked by `ssh-keygen -Y`. The manifest's hashes cover the rest."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+from pathlib import Path
+
+from firmware_py.bundle.folder import MANIFEST
+from firmware_py.errors import BundleError
+
+SIGNATURE = MANIFEST + ".sig"
+NAMESPACE = "pird-bundle"
+VERIFY_TIMEOUT_S = 30
+MAX_KEYS = 16  # they must fit a pipe's buffer
+
+
+def sign(folder: Path, private_key: Path) -> None:
+    command = ["-Y", "sign", "-n", NAMESPACE, "-f", str(private_key.absolute())]
+    done = _ssh_keygen(command, (folder / MANIFEST).read_bytes(), None)
+    if done.returncode:
+        raise BundleError(
+            f"cannot sign with {private_key} ({_cause(done)}); give a private SSH key"
+        )
+    (folder / SIGNATURE).write_bytes(done.stdout)
+
+
+def public_keys(path: Path) -> list[str]:
+    """The `type base64` of each key in a file like `id_ed25519.pub`."""
+    lines = [line.split() for line in path.read_text(errors="replace").splitlines()]
+    kinds = ("ssh-", "ecdsa-", "sk-")
+    keys = [" ".join(words[:2]) for words in lines if len(words) > 1 and words[0].startswith(kinds)]
+    if not keys:
+        raise BundleError(f"{path} holds no public SSH key; give the .pub file")
+    return keys
+
+
+def verify(trusted_key: Path, folder: Path, manifest: bytes) -> None:
+    """Raise unless one of the keys in `trusted_key` signed this manifest."""
+    remedy = f"sign it with `python -m deploy sign` and the key of {trusted_key}"
+    if not (folder / SIGNATURE).is_file():
+        raise BundleError(f"{folder} is not signed; {remedy}")
+    signers = "".join(f"trusted {key}\n" for key in public_keys(trusted_key)[:MAX_KEYS])
+    reader, writer = os.pipe()  # in place of a temporary file: the root may be read-only
+    with os.fdopen(reader, "rb"):
+        with os.fdopen(writer, "w") as pipe:
+            pipe.write(signers)
+        command = ["-Y", "verify", "-n", NAMESPACE, "-I", "trusted", "-f", f"/dev/fd/{reader}"]
+        command += ["-s", str((folder / SIGNATURE).absolute())]
+        done = _ssh_keygen(command, manifest, VERIFY_TIMEOUT_S, reader)
+    if done.returncode:
+        raise BundleError(f"{folder} was altered, or signed by another key; {remedy}")
+
+
+def _ssh_keygen(
+    arguments: list[str], message: bytes, timeout_s: float | None, *descriptors: int
+) -> subprocess.CompletedProcess[bytes]:
+    try:
+        return subprocess.run(
+            ["ssh-keygen", *arguments],
+            input=message,
+            capture_output=True,
+            timeout=timeout_s,
+            pass_fds=descriptors,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise BundleError(f"ssh-keygen did not run ({error}); install openssh-client") from error
+
+
+def _cause(done: subprocess.CompletedProcess[bytes]) -> str:
+    return (done.stderr.decode(errors="replace").strip().splitlines() or ["no reason given"])[-1]

@@ -1,0 +1,23 @@
+"""The command line: what every package's commands share, and a module for each subcommand."""
+
+from firmware_py.cli.entry import main
+from firmware_py.cli.parser import (
+    Parser,
+    add_channel,
+    integer,
+    output_file,
+    positive,
+    printable,
+    with_commands,
+)
+
+__all__ = [
+    "Parser",
+    "add_channel",
+    "integer",
+    "main",
+    "output_file",
+    "positive",
+    "printable",
+    "with_commands",
+]

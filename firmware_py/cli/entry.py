@@ -1,0 +1,77 @@
+"""Runs a command: diagnostics on standard error, and a user's mistake as one `error:` line."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from firmware_py.cli.parser import EXIT_ERROR, Parser, printable
+from firmware_py.errors import PirdError
+
+EXIT_INTERRUPTED = 130
+EXIT_BROKEN_PIPE = 141
+TRAIN_EXTRA = {
+    "sklearn",
+    "skl2onnx",
+    "onnx",
+    "scipy",
+    "joblib",
+    "threadpoolctl",
+    "tqdm",
+    "cantools",
+}
+
+
+class _Diagnostics(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return prefix + printable(record.getMessage())
+
+
+def show_diagnostics() -> None:
+    """Send the project's own log records, and no library's, to standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Diagnostics())
+    logging.getLogger().addHandler(logging.NullHandler())
+    for package in ("firmware_py", "training", "export", "deploy", "hil"):
+        logger = logging.getLogger(package)
+        logger.handlers = [handler]
+        logger.setLevel(logging.INFO)
+
+
+def main(parser: Parser, argv: Sequence[str] | None = None) -> int:
+    """Parse the command line, call its handler and return the exit status."""
+    args = parser.parse_args(argv)
+    show_diagnostics()
+    try:
+        status: int = args.handler(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return EXIT_BROKEN_PIPE
+    except (PirdError, OSError, ModuleNotFoundError) as error:
+        if getattr(args, "debug", False):
+            raise
+        print(f"error: {printable(_explain(error))}", file=sys.stderr)
+        return EXIT_ERROR
+    return status
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, ModuleNotFoundError) and (error.name or "").split(".")[0] in TRAIN_EXTRA:
+        return (
+            f"this command needs {error.name}, which comes with the [train] extra: "
+            "run `pip install '.[train]'` in the pird-gateway source folder"
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}; check the path and its permissions"
+    return str(error)
+
+
+def skip_mf4_support() -> None:
+    """python-can imports asammdf if it can, and with it pandas: 60 MB and half a second."""
+    sys.modules.setdefault("asammdf", None)  # type: ignore[arg-type]

@@ -1,0 +1,95 @@
+"""Argument parsing that every command shares: one `error:` line, `--debug` and `--version`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NoReturn
+
+from firmware_py import __version__
+
+EXIT_ERROR = 2
+
+
+class Parser(argparse.ArgumentParser):
+    """Set `handler`, a function from the arguments to the exit status, as a default."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.add_argument(
+            "--debug",
+            action="store_true",
+            default=argparse.SUPPRESS,  # so that a subcommand does not undo its parent's flag
+            help="show the traceback of an error",
+        )
+        self.add_argument("--version", action="version", version=f"pird-gateway {__version__}")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(EXIT_ERROR, f"error: {printable(message)}; see `{self.prog} --help`\n")
+
+
+def with_commands(parser: Parser, *modules: ModuleType) -> Parser:
+    """Add a subcommand for each module, named after it and described by its docstring."""
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in modules:
+        about = (module.__doc__ or "").strip()
+        name = module.__name__.rpartition(".")[2]
+        command = commands.add_parser(name, help=about.splitlines()[0], description=about)
+        module.configure(command)
+        command.set_defaults(handler=module.execute)
+    return parser
+
+
+def add_channel(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--channel", metavar="NAME", help="the bus, in a log that holds several")
+
+
+def integer(least: int, most: int) -> Callable[[str], int]:
+    """An argument type: a whole number within bounds."""
+
+    def parse(text: str) -> int:
+        try:
+            if least <= int(text) <= most:
+                return int(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to {most}")
+
+    return parse
+
+
+def positive(text: str) -> float:
+    """An argument type: a finite number above zero."""
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above zero")
+
+
+def output_file(*starts: bytes) -> Callable[[str], Path]:
+    """An argument type: a file to write, checked before the work begins. One that exists must be
+    empty, or begin as an earlier output would.
+    """
+
+    def parse(text: str) -> Path:
+        path = Path(text)
+        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise argparse.ArgumentTypeError(f"cannot write {text!r}: check its folder")
+        if path.is_file() and path.stat().st_size:
+            with path.open("rb") as file:
+                if not file.read(64).startswith(starts):
+                    raise argparse.ArgumentTypeError(f"{text!r} holds something else; name another")
+        return path
+
+    return parse
+
+
+def printable(text: str) -> str:
+    """Escape whatever could drive a terminal or break a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)

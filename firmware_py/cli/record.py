@@ -1,0 +1,39 @@
+"""Write a benign drive to a candump log, for training."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from functools import partial
+from pathlib import Path
+
+from firmware_py import cli
+from firmware_py.cli.entry import skip_mf4_support
+from firmware_py.config import settings
+
+
+def configure(parser: cli.Parser) -> None:
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="LOG", help="a new file; .gz compresses it"
+    )
+    parser.add_argument(
+        "--seconds",
+        type=cli.positive,
+        default=math.inf,
+        metavar="S",
+        help="(default: until Ctrl-C)",
+    )
+    settings.add_flags(parser, "iface", "driver", "bitrate")
+
+
+def execute(args: argparse.Namespace) -> int:
+    from firmware_py.events import Encoder
+    from firmware_py.runtime.recorder import record
+    from firmware_py.sources import open_source
+
+    skip_mf4_support()
+    chosen = settings.from_arguments(args)
+    summary = record(args.out, chosen.iface, partial(open_source, chosen), args.seconds)
+    sys.stdout.write(Encoder().line(summary).decode())
+    return 0

@@ -1,0 +1,115 @@
+"""The gateway's settings: defaults, then a TOML file, then flags."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import difflib
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from firmware_py.config.text import decode_text
+from firmware_py.errors import PirdError
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+MAX_FILE_BYTES = 1 << 16
+
+parse_toml = tomllib.loads
+
+
+def _setting(default: Any, kind: type, metavar: str, about: str, *bounds: float) -> Any:
+    details = {"kind": kind, "metavar": metavar, "help": about, "bounds": bounds}
+    return field(default=default, metadata=details)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each is a key in the file, and a flag with dashes for underscores."""
+
+    bundle: Path | None = _setting(None, Path, "DIR", "what export wrote")
+    iface: str = _setting("can0", str, "NAME", "the channel, or a device path")
+    driver: str = _setting("socketcan", str, "NAME", "the python-can interface")
+    bitrate: int | None = _setting(
+        None, int, "N", "bit/s; SocketCAN's is set by ip link", 1000, 1e7
+    )
+    serial: str | None = _setting(None, str, "PORT", "also send the events here")
+    baud: int = _setting(115_200, int, "N", "the serial line's speed", 1200, 1.2e7)
+    heartbeat_s: float = _setting(2.0, float, "S", "between status events", 0.1, 3600)
+    journal: Path | None = _setting(None, Path, "DIR", "keep the events here")
+    captures: Path | None = _setting(None, Path, "DIR", "keep the frames around each incident here")
+    quota_mb: float = _setting(
+        64.0, float, "MB", "the most that each of those two holds", 0.01, 1e6
+    )
+    trusted_key: Path | None = _setting(None, Path, "FILE", "accept only bundles that it signed")
+    driver_options: Mapping[str, Any] | None = _setting(None, dict, "", "for python-can's Bus")
+
+
+_FIELDS = {setting.name: setting for setting in dataclasses.fields(Settings)}
+
+
+def add_flags(parser: argparse.ArgumentParser, *names: str) -> None:
+    """A flag for each setting named, or for all of them."""
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
+    for name in names or [name for name in _FIELDS if name != "driver_options"]:
+        default, details = _FIELDS[name].default, _FIELDS[name].metadata
+        parser.add_argument(
+            "--" + name.replace("_", "-"),
+            type=details["kind"],
+            metavar=details["metavar"],
+            help=details["help"] + ("" if default is None else f" (default: {default})"),
+        )
+
+
+def from_arguments(args: argparse.Namespace) -> Settings:
+    values = read_file(args.config) if args.config else {}
+    for name in _FIELDS:
+        if (value := getattr(args, name, None)) is not None:
+            values[name] = _checked(name, value, "--" + name.replace("_", "-"))
+    chosen = Settings(**values)
+    if chosen.serial and Path(chosen.serial).resolve() == Path(chosen.iface).resolve():
+        raise PirdError(f"{chosen.serial} is the CAN adapter; give another port for the events")
+    return chosen
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """The settings in a file. A relative path in it starts at the file's own folder."""
+    with path.open("rb") as file:
+        content = file.read(MAX_FILE_BYTES + 1)
+    if len(content) > MAX_FILE_BYTES:
+        raise PirdError(f"{path} is over {MAX_FILE_BYTES >> 10} kB; give a file of settings")
+    try:
+        found = parse_toml(decode_text(content))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise PirdError(f"{path} is not TOML ({error}); mend it") from error
+    values = {}
+    for name, value in found.items():
+        if name not in _FIELDS:
+            near = [key for key in _FIELDS if name.startswith(key)]
+            near += difflib.get_close_matches(name, _FIELDS, 1)
+            remedy = f"did you mean `{near[0]}`?" if near else f"the keys are {', '.join(_FIELDS)}"
+            raise PirdError(f"{path}: unknown key `{name}`; {remedy}")
+        is_path = _FIELDS[name].metadata["kind"] is Path and isinstance(value, str) and value
+        values[name] = _checked(
+            name, path.parent / value if is_path else value, f"{path}: `{name}`"
+        )
+    return values
+
+
+def _checked(name: str, value: Any, where: str) -> Any:
+    kind, bounds = _FIELDS[name].metadata["kind"], _FIELDS[name].metadata["bounds"]
+    fits = isinstance(value, (int, float) if kind is float else kind) and not isinstance(
+        value, bool
+    )
+    if bounds and not (fits and bounds[0] <= value <= bounds[1]):
+        number = "a whole number" if kind is int else "a number"
+        raise PirdError(f"{where} must be {number} from {bounds[0]:g} to {bounds[1]:.0f}")
+    if not fits or value == "" or "\0" in str(value):
+        raise PirdError(f"{where} must be {'a table' if kind is dict else 'some text in quotes'}")
+    return value

@@ -1,0 +1,91 @@
+"""Names from a DBC file, compiled into two tables, for the alerts to use."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from firmware_py.checks.base import Evidence
+from firmware_py.frames import Array
+from firmware_py.model.profile import Profile
+
+MESSAGES = np.dtype([("can_id", "<u4"), ("name", "S64"), ("sender", "S32")])
+SIGNALS = np.dtype(
+    [
+        ("can_id", "<u4"),
+        ("start", "<u2"),  # as in the DBC file: the lowest bit, or the highest if big-endian
+        ("width", "u1"),
+        ("kind", "u1"),  # BIG_ENDIAN, SIGNED and FLOAT
+        ("mux_start", "<u2"),  # the multiplexer, likewise; its width is 0 if there is none
+        ("mux_width", "u1"),
+        ("mux_kind", "u1"),
+        ("mux_value", "<u4"),
+        ("scale", "<f8"),
+        ("offset", "<f8"),
+        ("name", "S64"),
+        ("unit", "S16"),
+    ]
+)
+BIG_ENDIAN, SIGNED, FLOAT = 1, 2, 4
+
+
+def signal_bits(start: int, width: int, kind: int) -> list[int]:
+    """Least significant first, numbered 8 x byte + bit."""
+    if kind & BIG_ENDIAN:
+        return [((start ^ 7) + step) ^ 7 for step in reversed(range(width))]
+    return list(range(start, start + width))
+
+
+def own_bits(row: Array) -> list[int]:
+    return signal_bits(int(row["start"]), int(row["width"]), int(row["kind"]))
+
+
+def find_signal(signals: Array, bits: list[int], payload: bytes) -> Array | None:
+    """The row of the signal in this payload that shares the most with these bits."""
+    best, best_share = None, 0.0
+    for row in signals:
+        own = own_bits(row)
+        selector = signal_bits(int(row["mux_start"]), int(row["mux_width"]), int(row["mux_kind"]))
+        share = len({*own} & {*bits}) / len({*own, *bits})
+        carried = max(own + selector, default=0) < 8 * len(payload)
+        if share > best_share and carried and _raw(payload, selector) == row["mux_value"]:
+            best, best_share = row, share
+    return best
+
+
+def physical_value(row: Array, payload: bytes) -> float:
+    width, kind = int(row["width"]), int(row["kind"])
+    raw = _raw(payload, own_bits(row))
+    value: float = raw - (raw >> (width - 1) << width) if kind & SIGNED else raw
+    if kind & FLOAT and width in (16, 32, 64):
+        value = float(np.frombuffer(raw.to_bytes(width // 8, "little"), f"<f{width // 8}")[0])
+    return value * float(row["scale"]) + float(row["offset"])
+
+
+def text(stored: Any) -> str:
+    return bytes(stored).decode(errors="replace")
+
+
+class Names:
+    def __init__(self, profile: Profile) -> None:
+        self._messages = profile.tables.get("messages", np.zeros(0, MESSAGES))
+        self._signals = profile.tables.get("signals", np.zeros(0, SIGNALS))
+
+    def describe(self, can_id: int, evidence: Evidence) -> dict[str, Any]:
+        """The alert's `message`, `sender`, `signal`, `value` and `unit`, where they are known."""
+        fields: dict[str, Any] = {}
+        for message in self._messages[self._messages["can_id"] == can_id]:
+            fields.update(message=text(message["name"]), sender=text(message["sender"]))
+        if evidence.field is not None and evidence.payload is not None:
+            signals = self._signals[self._signals["can_id"] == can_id]
+            row = find_signal(signals, evidence.field.bits, evidence.payload)
+            if row is not None:
+                fields.update(signal=text(row["name"]), unit=text(row["unit"]))
+                if np.isfinite(value := physical_value(row, evidence.payload)):
+                    fields["value"] = float(f"{value:.8g}")
+        return {name: value for name, value in fields.items() if value != ""}
+
+
+def _raw(payload: bytes, bits: list[int]) -> int:
+    return sum((payload[bit // 8] >> bit % 8 & 1) << place for place, bit in enumerate(bits))

@@ -1,0 +1,231 @@
+"""What has moved or been renamed since it was released, in every package. The old paths still work.
+
+A path in the table is one of these, and names its module and class as they are called today:
+
+    package.module                 the old name imports the same module object. If a package has
+                                   taken the name, that package offers the module's names too.
+    package.module:Name            a name in a module; without a module, the new one is beside it
+    package.module:Class.member    a method or field, and a constructor's argument of that name
+    package.module:function(word)  an argument
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from importlib.util import find_spec
+from types import CodeType, ModuleType
+from typing import Any
+
+MOVED = {
+    "firmware_py.bundle": "firmware_py.bundle.folder",
+    "firmware_py.cli": "firmware_py.cli.parser",
+    "firmware_py.columns": "firmware_py.cli.columns",
+    "firmware_py.commands": "firmware_py.cli",
+    "firmware_py.commands.doctor": "firmware_py.cli.doctor",
+    "firmware_py.commands.record": "firmware_py.cli.record",
+    "firmware_py.commands.run": "firmware_py.cli.run",
+    "firmware_py.commands.scan": "firmware_py.cli.scan",
+    "firmware_py.diagnosis": "firmware_py.runtime.diagnosis",
+    "firmware_py.engine": "firmware_py.engine.pipeline",
+    "firmware_py.features": "firmware_py.model.features",
+    "firmware_py.fields": "firmware_py.can.fields",
+    "firmware_py.fit": "firmware_py.engine.fit",
+    "firmware_py.gateway": "firmware_py.runtime.gateway",
+    "firmware_py.guests": "firmware_py.preprocess.unknown_ids",
+    "firmware_py.incidents": "firmware_py.engine.incidents",
+    "firmware_py.moments": "firmware_py.model.moments",
+    "firmware_py.names": "firmware_py.engine.names",
+    "firmware_py.onnx_model": "firmware_py.model.onnx_model",
+    "firmware_py.pace": "firmware_py.can.pace",
+    "firmware_py.power": "firmware_py.preprocess.power",
+    "firmware_py.profile": "firmware_py.model.profile",
+    "firmware_py.receiver": "firmware_py.runtime.receiver",
+    "firmware_py.recorder": "firmware_py.runtime.recorder",
+    "firmware_py.reporter": "firmware_py.runtime.reporter",
+    "firmware_py.router": "firmware_py.preprocess.router",
+    "firmware_py.selftest": "firmware_py.bundle.selftest",
+    "firmware_py.settings": "firmware_py.config.settings",
+    "firmware_py.signals": "firmware_py.runtime.signals",
+    "firmware_py.signature": "firmware_py.bundle.signature",
+    "firmware_py.streams": "firmware_py.can.streams",
+    "firmware_py.systemd": "firmware_py.runtime.systemd",
+    "firmware_py.tables": "firmware_py.model.tables",
+    "firmware_py.timeline": "firmware_py.preprocess.timeline",
+    "firmware_py.traffic": "firmware_py.preprocess.traffic",
+    "firmware_py.transport": "firmware_py.can.transport",
+    "training.cases": "training.evaluation.cases",
+    "training.commands": "training.cli",
+    "training.commands.evaluate": "training.cli.evaluate",
+    "training.commands.inspect": "training.cli.inspect",
+    "training.commands.reproduce": "training.cli.reproduce",
+    "training.corpus": "training.data.corpus",
+    "training.coverage": "training.learning.coverage",
+    "training.dbc": "training.data.dbc",
+    "training.evaluation": "training.evaluation.outcomes",
+    "training.forest": "training.learning.forest",
+    "training.gf2": "training.learners.gf2",
+    "training.heldout": "training.learning.heldout",
+    "training.inventory": "training.data.inventory",
+    "training.learn": "training.learning.learn",
+    "training.options": "training.learning.options",
+    "training.parallel": "training.learning.parallel",
+    "training.rates": "training.evaluation.rates",
+    "training.road": "training.data.road",
+    "training.schedule": "training.data.schedule",
+    "training.signals": "training.data.signals",
+    "training.spool": "training.data.cache",
+    "training.stream": "training.data.stream",
+    "training.truth": "training.data.truth",
+    "training.windows": "training.learning.windows",
+    "deploy.commands": "deploy.cli",
+    "deploy.commands.flash": "deploy.cli.flash",
+    "deploy.commands.kit": "deploy.cli.kit",
+    "deploy.commands.push": "deploy.cli.push",
+    "deploy.commands.sign": "deploy.cli.sign",
+    "deploy.hardware": "deploy.packaging.hardware",
+    "deploy.kit": "deploy.packaging.kit",
+    "deploy.recipe": "deploy.cli.recipe",
+    "deploy.wheels": "deploy.packaging.wheels",
+    "hil.commands": "hil.cli",
+    "hil.commands.bench": "hil.cli.bench",
+    "hil.commands.demo": "hil.cli.demo",
+    "hil.commands.monitor": "hil.cli.monitor",
+    "hil.commands.replay": "hil.cli.replay",
+    "hil.display": "hil.monitor.display",
+    "hil.link": "hil.monitor.link",
+    "hil.player": "hil.playback.player",
+    "hil.progress": "hil.playback.progress",
+    "hil.results": "hil.rig.results",
+    "hil.rig": "hil.rig.virtual",
+    "hil.standin": "hil.rig.standin",
+    "hil.trial": "hil.rig.trial",
+    "hil.wire": "hil.rig.wire",
+    "hil.witness": "hil.monitor.collector",
+    "firmware_py.checks.agreement:STUCK_CALLS": "STUCK_POLLS",
+    "firmware_py.checks.base:Policy.circumstantial": "deferred",
+    "firmware_py.checks.base:Policy.repeats_in_storm": "repeats_in_flood",
+    "firmware_py.checks.base:Policy.verbatim": "as_published",
+    "firmware_py.checks.silence:MEMORY_CALLS": "MEMORY_POLLS",
+    "firmware_py.checks.unknown_ids:NEWCOMER": "NEW_ID",
+    "firmware_py.cli:EXIT_BROKEN_PIPE": "firmware_py.cli.entry:EXIT_BROKEN_PIPE",
+    "firmware_py.cli:EXIT_INTERRUPTED": "firmware_py.cli.entry:EXIT_INTERRUPTED",
+    "firmware_py.cli:TRAIN_EXTRA": "firmware_py.cli.entry:TRAIN_EXTRA",
+    "firmware_py.cli:decode_text": "firmware_py.config.text:decode_text",
+    "firmware_py.cli:show_diagnostics": "firmware_py.cli.entry:show_diagnostics",
+    "firmware_py.cli:skip_mf4_support": "firmware_py.cli.entry:skip_mf4_support",
+    "firmware_py.engine.incidents:CROWD": "MERGE_AFTER",
+    "firmware_py.engine.incidents:Incidents.on_conviction": "on_confirm",
+    "firmware_py.engine.incidents:Incidents.upheaval": "state_change",
+    "firmware_py.engine.incidents:Suspicion": "Episode",
+    "firmware_py.preprocess.power:LOOK_BACK_CALLS": "LOOK_BACK_POLLS",
+    "firmware_py.preprocess.router:HOLE_FRAMES": "BUS_GAP_FRAMES",
+    "firmware_py.preprocess.router:HOLE_US": "BUS_GAP_US",
+    "firmware_py.preprocess.traffic:ROLL_CALL_US": "POLL_US",
+    "firmware_py.preprocess.traffic:Traffic.calls": "polls",
+    "firmware_py.preprocess.traffic:Traffic.guest_gap_us": "unknown_gap_us",
+    "firmware_py.preprocess.traffic:Traffic.guests": "unknown",
+    "firmware_py.preprocess.unknown_ids:GUEST_SLOTS": "UNKNOWN_SLOTS",
+    "firmware_py.preprocess.unknown_ids:Guests": "UnknownIdTable",
+    "firmware_py.runtime.receiver:BEAT_S": "POLL_INTERVAL_S",
+    "firmware_py.runtime.receiver:STORM_ERRORS": "BURST_ERRORS",
+    "firmware_py.runtime.reporter:Reporter.tend": "update",
+    "firmware_py.sinks.captures:Captures.tend": "update",
+    "training.data.cache:spool": "cache_capture",
+    "training.data.corpus:SHELF_FRAMES": "PARTITION_FRAMES",
+    "training.data.corpus:Shelf": "Partition",
+    "training.data.corpus:Span.shelves": "partitions",
+    "training.data.corpus:shelve": "partition_by_id",
+    "training.learners.agreement:MAX_CALLS": "MAX_POLLS",
+    "training.learners.agreement:MAX_LAG_CALLS": "MAX_LAG_POLLS",
+    "training.learners.agreement:MAX_WITNESSES": "MAX_REFERENCES",
+    "training.learners.agreement:MIN_BIT_WITNESSES": "MIN_BIT_REFERENCES",
+    "training.learners.agreement:MIN_CALLS": "MIN_POLLS",
+    "training.learners.agreement:Witness": "Reference",
+    "hil.monitor.collector:Witness": "Collector",
+    "hil.rig:child_environment": "hil.rig.processes:child_environment",
+    "hil.rig.trial:run_trial(witness)": "collector",
+}
+
+_CHANGED = {path.partition(":")[0] for path in MOVED}
+
+
+def lazy_names(module: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+    """A `__getattr__` for a module, which imports each name from its home on first use."""
+
+    def find(name: str) -> Any:
+        if name in homes:
+            return getattr(importlib.import_module(homes[name]), name)
+        if f"{module}.{name}" in MOVED:
+            return importlib.import_module(f"{module}.{name}")
+        if new := MOVED.get(f"{module}:{name}"):
+            home, _, new_name = new.rpartition(":")
+            return getattr(importlib.import_module(home or module), new_name)
+        if module in MOVED and not name.startswith("_") and not find_spec(f"{module}.{name}"):
+            return getattr(importlib.import_module(MOVED[module]), name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
+
+
+class Finder:
+    """For `sys.meta_path`. It leaves alone every module that the table does not name."""
+
+    @staticmethod
+    def find_spec(
+        name: str, path: Sequence[str] | None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name not in _CHANGED:
+            return None
+        spec = PathFinder.find_spec(name, path)
+        if spec and spec.origin:  # without one, it is a folder that only old caches keep alive
+            spec.loader = _WithOldNames(name, spec.origin)
+            return spec
+        return ModuleSpec(name, _Alias(MOVED[name])) if name in MOVED else None
+
+
+class _Alias(SourceFileLoader):
+    def __init__(self, new: str) -> None:
+        spec = find_spec(new)
+        super().__init__(new, spec.origin or "" if spec else "")
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(self.name)
+
+    def get_code(self, fullname: str | None) -> CodeType | None:
+        """For `python -m`."""
+        return super().get_code(self.name)
+
+
+class _WithOldNames(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        names = vars(module)
+        names["__getattr__"] = lazy_names(self.name, {})
+        for path, new in MOVED.items():
+            home, _, name = path.partition(":")
+            if home == self.name and "(" in name:
+                function, _, old = name.removesuffix(")").partition("(")
+                names[function] = _with_old_argument(names[function], old, new)
+            elif home == self.name and "." in name:
+                owner, _, old = name.partition(".")
+                _add_old_member(names[owner], old, new)
+
+
+def _with_old_argument(function: Callable[..., Any], old: str, new: str) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if old in kwargs:
+            kwargs[new] = kwargs.pop(old)
+        return function(*args, **kwargs)
+
+    return call
+
+
+def _add_old_member(owner: Any, old: str, new: str) -> None:
+    member = property(lambda self: getattr(self, new), lambda self, x: setattr(self, new, x))
+    setattr(owner, old, member)
+    owner.__init__ = _with_old_argument(owner.__init__, old, new)

@@ -1,0 +1,1 @@
+"""The live process: receiving, reporting, recording and diagnosis."""

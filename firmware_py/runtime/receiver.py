@@ -1,0 +1,150 @@
+"""Keeps a source open, drains it at a steady interval, and says what goes wrong on the way in."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+
+from firmware_py.frames import ERROR, US, FrameBatch
+from firmware_py.sources.base import Delivery, Source, Unavailable, wall_us
+
+POLL_INTERVAL_S = (
+    0.024  # a batch costs about the same whatever its size; a longer interval delays alerts
+)
+IDLE_WAIT_S = 0.25
+RETRY_S = 0.5
+BACKLOG_FRAMES = 1024  # after a batch this large, the next is drained at once
+STALL_S = 0.75
+CLOCK_STEP_US = 50_000
+REPORT_S = 5.0  # a trouble that goes on is reported this often
+BURST_ERRORS = 50  # within a second
+
+# From <linux/can/error.h>: classes in an error frame's ID, and a bit of its second byte.
+CONTROLLER_PROBLEM, BUS_OFF, RX_OVERFLOW = 0x04, 0x40, 0x01
+
+Notify = Callable[..., None]  # a reason, a sentence, and further fields
+
+
+class Receiver:
+    def __init__(self, name: str, open_source: Callable[[], Source], notify: Notify) -> None:
+        self.source: Source | None = None
+        self._name, self._open_source, self._notify = name, open_source, notify
+        self.has_connected = self._announced_down = self._busy = False
+        self._poll_s = self._retry_s = 0.0
+        self._seen_s = time.monotonic()
+        self._skew_us = self._offset_us = self._skew()
+        self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
+        self._errors, self._errors_since_s, self._errors_due_s = 0, 0.0, 0.0
+
+    def now_us(self) -> int:
+        """The time on the frames' clock, which runs on while the source is down."""
+        now_us = self.source.now_us() if self.source else None
+        monotonic_us = time.monotonic_ns() // 1000
+        if now_us is not None:
+            self._offset_us = now_us - monotonic_us
+        return monotonic_us + self._offset_us
+
+    def poll(self, longest_s: float = IDLE_WAIT_S) -> list[tuple[FrameBatch, int | None]]:
+        """Wait for the next poll. Each batch comes with the frames lost before it, if any were:
+        a count, which is 0 where nobody counted them.
+        """
+        if self.source is None:
+            self._reopen(longest_s)
+            return [(FrameBatch.from_rows([]), 0)] if self.source else []
+        time.sleep(max(0.0, self._poll_s - time.monotonic()))
+        if not self._busy:
+            self.source.wait(min(longest_s, IDLE_WAIT_S))
+        self._poll_s = time.monotonic() + POLL_INTERVAL_S
+        self._watch_clocks()
+        try:
+            deliveries = self.source.drain()
+        except Unavailable as error:
+            self._lose(str(error))
+            return []
+        count = sum(len(delivery.frames) for delivery in deliveries)
+        self._busy = count > 0
+        if count >= BACKLOG_FRAMES:
+            self._poll_s = 0.0
+        batches = [batch for delivery in deliveries for batch in self._inspect(delivery)]
+        self.report_losses()
+        return batches
+
+    def connect(self) -> None:
+        """Try to open the source now."""
+        try:
+            self.source = self._open_source()
+        except Unavailable as error:
+            self._lose(str(error))
+            return
+        self.has_connected = True
+        if self._announced_down:
+            self._notify("interface_up", f"{self._name} is back")
+        self._announced_down, self._seen_s = False, time.monotonic()
+
+    def report_losses(self, now: bool = False) -> None:
+        if (self._lost or self._overflows) and (now or time.monotonic() >= self._lost_due_s):
+            causes = [f"{self._lost} frames were shed because the gateway fell behind"] * bool(
+                self._lost
+            )
+            causes += [f"the controller overflowed {self._overflows} time(s)"] * bool(
+                self._overflows
+            )
+            self._notify("frames_lost", "; ".join(causes), frames=self._lost)
+            self._lost = self._overflows = 0
+            self._lost_due_s = time.monotonic() + REPORT_S
+
+    def close(self) -> None:
+        if self.source:
+            self.source.close()
+        self.source = None
+
+    def _reopen(self, longest_s: float) -> None:
+        time.sleep(max(0.0, min(self._retry_s - time.monotonic(), longest_s, IDLE_WAIT_S)))
+        if time.monotonic() >= self._retry_s:
+            self.connect()
+
+    def _lose(self, cause: str) -> None:
+        self.close()
+        self._retry_s = time.monotonic() + RETRY_S
+        if not self._announced_down:
+            self._notify("interface_down", f"waiting for {self._name}: {cause[:200]}")
+        self._announced_down = True
+
+    def _inspect(self, delivery: Delivery) -> Iterator[tuple[FrameBatch, int | None]]:
+        frames, lost = delivery.frames, delivery.lost or None
+        self._lost += delivery.lost
+        is_error = frames.can_id & ERROR != 0
+        if is_error.any():
+            errors = frames[is_error]
+            self._count_errors(len(errors))
+            overflows = (errors.can_id & CONTROLLER_PROBLEM != 0) & (
+                errors.data[:, 1] & RX_OVERFLOW != 0
+            )
+            if overflows.any():
+                self._overflows += int(overflows.sum())
+                lost = delivery.lost
+            if (errors.can_id & BUS_OFF).any():
+                self._lose("it went bus-off")
+        yield frames, lost
+
+    def _count_errors(self, count: int) -> None:
+        now_s = time.monotonic()
+        if now_s - self._errors_since_s > 1:
+            self._errors, self._errors_since_s = 0, now_s
+        self._errors += count
+        if self._errors >= BURST_ERRORS and now_s >= self._errors_due_s:
+            causes = "a wrong bitrate, a wiring fault or a bus-off attack"
+            self._notify("error_storm", f"{self._errors} error frames within a second: {causes}")
+            self._errors_due_s = now_s + REPORT_S
+
+    def _watch_clocks(self) -> None:
+        now_s, skew_us = time.monotonic(), self._skew()
+        if now_s - self._seen_s > STALL_S:
+            self._notify("stall", f"the gateway did not run for {now_s - self._seen_s:.1f} s")
+        elif abs(step_us := skew_us - self._skew_us) > CLOCK_STEP_US:
+            self._notify("clock_step", f"the system clock stepped by {step_us / US:+.3f} s")
+        self._seen_s, self._skew_us = now_s, skew_us
+
+    @staticmethod
+    def _skew() -> int:
+        return wall_us() - time.monotonic_ns() // 1000

@@ -1,0 +1,130 @@
+"""Replay captures onto a bench bus, and judge a gateway's events. Never use it on a vehicle."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import logging
+import os
+import sys
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from firmware_py import cli
+from firmware_py.config import settings
+from firmware_py.errors import PirdError
+from hil.cli.monitor import add_serial
+
+if TYPE_CHECKING:
+    import can
+
+    from firmware_py.events import Event
+    from training.evaluation.cases import Case
+
+logger = logging.getLogger(__name__)
+
+
+def configure(parser: cli.Parser) -> None:
+    add = parser.add_argument
+    add(
+        "captures",
+        type=Path,
+        nargs="*",
+        metavar="CAPTURE",
+        help="logs, or a folder such as ROAD's (default: $ROAD_DIR, else a simulated drive)",
+    )
+    add("--iface", required=True, metavar="NAME", help="the adapter's channel or device path")
+    add("--driver", default="socketcan", metavar="NAME", help="(default: %(default)s)")
+    add("--bitrate", type=cli.integer(1000, 10**7), metavar="N", help="for drivers that take one")
+    add_serial(parser, "read the gateway's events here, and judge them", required=False)
+    add(
+        "--junit",
+        type=cli.output_file(b"<?xml"),
+        metavar="FILE",
+        help="also write the verdicts as JUnit XML",
+    )
+    add("--speed", type=cli.positive, default=1.0, metavar="X", help="(default: 1)")
+    add("--loop", action="store_true", help="start again after the last capture, until Ctrl-C")
+    add("--force", action="store_true", help="send even if the bus has other traffic")
+    cli.add_channel(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from hil.monitor.collector import Collector
+    from hil.monitor.link import Link
+    from hil.playback import player
+    from hil.playback.progress import Bar
+    from hil.rig import results
+    from hil.rig.trial import run_trial
+
+    if args.junit and not args.serial:
+        raise PirdError(
+            "--junit has no verdicts to write without the gateway's events; add --serial"
+        )
+    if args.serial and args.speed != 1:
+        logger.warning("at another speed no ID keeps its schedule, so expect the gateway to object")
+    loaders, trials = _loaders(args.captures, args.channel), []
+    with ExitStack() as stack:
+        bus = stack.enter_context(_open_bus(args))
+        collector = Collector(Link(args.serial, args.baud), _show) if args.serial else None
+        if collector:
+            stack.callback(collector.close)
+        if not args.force:
+            player.refuse_live_bus(bus, args.iface)
+        try:
+            for load in itertools.cycle(loaders) if args.loop else loaders:
+                case = load()
+                bar = Bar(case.name)
+                trials.append(run_trial(case, bus, collector, args.speed, bar))
+                bar.clear()
+        except KeyboardInterrupt:
+            if not (args.loop and trials):
+                raise
+        finally:
+            if trials:
+                print(results.as_table(trials))
+            if trials and args.junit:
+                args.junit.write_bytes(results.as_junit(trials))
+    return int(any(trial.failures for trial in trials))
+
+
+def _loaders(paths: list[Path], channel: str | None) -> list[Callable[[], Case]]:
+    from firmware_py.logs import detect
+    from training.data import road
+    from training.evaluation.cases import load_case, simulated_case
+
+    if not paths and os.environ.get("ROAD_DIR"):
+        logger.info("No capture given: replaying ROAD_DIR, %s.", os.environ["ROAD_DIR"])
+        paths = [capture.path for capture in road.attack_captures(Path(os.environ["ROAD_DIR"]))]
+    if not paths:
+        logger.info("No capture given and ROAD_DIR is not set: replaying a simulated drive.")
+        return [simulated_case]
+    logs = [log for path in paths for log in road.logs_in(path)]
+    for log in logs:
+        detect(log)  # a wrong file is refused before anything is sent
+    return [partial(load_case, log, channel) for log in logs]
+
+
+def _open_bus(args: argparse.Namespace) -> can.BusABC:
+    from firmware_py.sources.base import Unavailable
+    from firmware_py.sources.python_can import open_bus
+
+    options = {"fd": True} if args.driver == "socketcan" else None
+    chosen = settings.Settings(None, args.iface, args.driver, args.bitrate, driver_options=options)
+    try:
+        return open_bus(chosen)
+    except Unavailable as error:
+        raise PirdError(
+            f"cannot open {args.iface} ({error}); plug it in and bring it up"
+        ) from error
+
+
+def _show(item: Event | str) -> None:
+    from hil.monitor.display import show, wants_colour
+
+    if isinstance(item, str) or item["event"] != "status":
+        erase = "\r\x1b[K" if sys.stderr.isatty() else ""
+        print(erase + show(item, wants_colour(sys.stderr)), file=sys.stderr)

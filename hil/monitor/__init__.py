@@ -1,0 +1,1 @@
+"""Reads a gateway's serial line, and shows its events."""

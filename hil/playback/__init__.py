@@ -1,0 +1,1 @@
+"""Sends captures onto a bench bus."""

@@ -1,0 +1,1 @@
+"""A bench, real or virtual, and the trials that run on it."""

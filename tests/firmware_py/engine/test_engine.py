@@ -1,0 +1,276 @@
+"""A vehicle's ordinary life, incidents, and the engine's purity."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from firmware_py.engine import Engine
+from firmware_py.frames import ERROR, EXTENDED, REMOTE, US, FrameBatch
+from firmware_py.preprocess.unknown_ids import HASH_BITS, MULTIPLIERS
+from tests.support import alerts, notices, of_kind, scan
+from tests.traffic import added, during, edited, shifted
+from training.simulator import ATTACKS, attack, attacked_drive, drive
+from training.simulator.vehicle import BRAKES, ENGINE, STEERING, WHEELS, onto_bus
+
+DRIVE = drive(3, 30)
+RNG = np.random.default_rng(0)
+LATER = during(DRIVE, 15, 99)
+
+
+def eventful():
+    plan = [(kind, 5.0 + 4 * n) for n, kind in enumerate(ATTACKS)]
+    frames = added(attacked_drive(5, 36, plan)[0], [8.0, 8.1], [0x666, 0x7E0])
+    frames = frames[~during(frames, 19.0, 19.3)]
+    return FrameBatch.concatenate([frames, drive(6, 4), shifted(drive(8, 4), True, 60)])
+
+
+EVENTFUL = eventful()
+
+
+@pytest.mark.parametrize("paper", [False, True])
+@settings(max_examples=4)
+@given(seed=st.integers(0, 999), count=st.sampled_from([3, 300, 1500]))
+def test_events_do_not_depend_on_how_the_traffic_is_cut(profile, paper, seed, count):
+    if paper:
+        profile = replace(profile, checks=("forest",), model=replace(profile.model, paper=True))
+    cuts = np.sort(np.random.default_rng(seed).integers(0, len(EVENTFUL), count)).tolist()
+    batches = [EVENTFUL[a:b] for a, b in pairwise([0, *cuts, len(EVENTFUL)])]
+    whole = scan(profile, EVENTFUL)
+    assert len(alerts(whole)) >= 3
+    assert list(Engine(profile).scan(batches)) == whole
+
+
+def test_frames_fed_one_at_a_time_give_the_same_events(profile):
+    frames = attack(drive(1, 9), "inject", 3.2)[0]
+    frames = frames[during(frames, 0, 3.6)]
+    assert alerts(scan(profile, frames))
+    assert list(Engine(profile).scan(frames.split(1))) == scan(profile, frames)
+
+
+def test_each_decision_bears_the_time_of_a_frame(profile):
+    times = set(EVENTFUL.t_us.tolist())
+    assert all(round(event["t"] * US) in times for event in scan(profile, EVENTFUL))
+
+
+def stall(frames, start_s, seconds):
+    """A receiver that stamps frames when it reads them, and stops reading for a while."""
+    held = during(frames, start_s, start_s + seconds)
+    return replace(frames, t_us=np.where(held, round((start_s + seconds) * US), frames.t_us))
+
+
+ORDINARY = {
+    "another drive": drive(11, 90),
+    "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
+    "2% of frames lost": DRIVE[RNG.random(len(DRIVE)) > 0.02],
+    "half a second lost": DRIVE[~during(DRIVE, 15, 15.5)],
+    "a stall of 60 ms": stall(DRIVE, 15, 0.06),
+    "a stall of 1.5 s": stall(DRIVE, 15, 1.5),
+    "clock forward 1 s": shifted(DRIVE, LATER, 1),
+    "clock forward a year": shifted(DRIVE, LATER, 3e7),
+    "clock back 80 ms": shifted(DRIVE, LATER, -0.08),
+    "clock back 10 s": shifted(DRIVE, LATER, -10),
+    "sleep and wake": FrameBatch.concatenate([DRIVE, shifted(drive(4, 20), True, 100)]),
+    "key-off and on": FrameBatch.concatenate([DRIVE, shifted(drive(4, 20), True, 30)]),
+    "a tester's scan": added(DRIVE, np.arange(256) * 0.004 + 10, 0x700 + np.arange(256)),
+    "an ECU flashed": added(DRIVE, np.arange(10, 20, 0.0007), 0x7E0),
+    "J1939 transport": added(DRIVE, np.arange(10, 12, 0.001), EXTENDED | 0x1CEB0017),
+}
+
+
+@pytest.mark.parametrize("life", ORDINARY)
+def test_ordinary_life_raises_no_alert(profile, life):
+    assert alerts(scan(profile, ORDINARY[life])) == []
+
+
+@pytest.mark.parametrize(
+    ("life", "reason"),
+    [
+        ("clock back 10 s", "clock_step"),
+        ("sleep and wake", "bus_awake"),
+        ("another drive", "vehicle_state"),
+    ],
+)
+def test_what_is_worth_knowing_is_a_notice(profile, life, reason):
+    assert reason in notices(scan(profile, ORDINARY[life]))
+
+
+def test_detection_goes_on_after_the_clock_steps_back(profile):
+    frames = attack(DRIVE, "inject", 20)[0]
+    (alert,) = of_kind(scan(profile, shifted(frames, during(frames, 15, 99), -10)), "alert")
+    assert 10 < alert["t"] < 10.1
+
+
+@pytest.mark.parametrize("kind", ATTACKS)
+def test_one_attack_is_one_incident(profile, kind):
+    events = scan(profile, attack(DRIVE, kind, 12)[0])
+    (alert,), (clear,) = of_kind(events, "alert"), of_kind(events, "clear")
+    assert [clear[key] for key in ("incident", "can_id", "reason")] == [
+        1,
+        alert["can_id"],
+        alert["reason"],
+    ]
+    assert 0 < clear["duration_s"] < 3
+    assert clear["frames"] > 1
+
+
+def test_ids_starved_by_a_flood_are_no_incidents_of_their_own(profile):
+    starved = DRIVE[~(during(DRIVE, 12, 17) & (DRIVE.can_id >= 0x320))]
+    assert alerts(scan(profile, added(starved, np.arange(12, 17, 0.0004), 0))) == [(None, "flood")]
+
+
+@pytest.mark.parametrize("kind", ["inject", "suspend", "masquerade", "freeze"])
+@pytest.mark.parametrize("cover", ["flood", "fuzz"])
+def test_an_attack_on_the_bus_does_not_hide_one_on_an_id(profile, cover, kind):
+    frames, attacks = attacked_drive(3, 30, [(cover, 11), (cover, 13.6), (kind, 12.5)])
+    named = [can_id for can_id, _ in alerts(scan(profile, frames))]
+    assert named == [None, f"0x{attacks[-1].can_id:03X}"]
+
+
+def test_an_attack_on_many_ids_at_once_is_few_incidents(profile):
+    again = shifted(DRIVE[during(DRIVE, 12, 15) & (DRIVE.can_id < 0x300)], True, 0.003)
+    named = [can_id for can_id, _ in alerts(scan(profile, onto_bus([DRIVE, again])))]
+    assert len(named) == 4
+    assert named[-1] is None
+
+
+def test_several_ids_changing_their_behaviour_together_is_a_notice(profile):
+    frames = DRIVE
+    for can_id in (WHEELS, STEERING, BRAKES):
+        frames = frozen(frames, can_id, 12, 30)
+    events = scan(profile, frames)
+    assert alerts(events) == []
+    assert any(event.get("can_ids") == ["0x0B0", "0x120", "0x1A0"] for event in events)
+
+
+def test_ticks_close_incidents_and_tell_of_sleep(profile):
+    frames, engine = attack(DRIVE, "inject", 12)[0], Engine(profile)
+    assert len(alerts(engine.feed(frames[during(frames, 0, 13)]))) == 1
+    assert engine.tick(14 * US) == []
+    events = engine.tick(20 * US)
+    assert [(e["event"], e["t"]) for e in events] == [("clear", 20), ("notice", 20)]
+    assert engine.tick(21 * US) == []
+
+
+def test_a_reported_loss_suppresses_what_it_breaks(profile):
+    def run(report):
+        engine = Engine(profile)
+        events = engine.feed(DRIVE[during(DRIVE, 0, 15)])
+        if report:
+            engine.note_loss(4)
+        rest = DRIVE[LATER]
+        rest.data[rest.can_id == BRAKES, 6] += 5
+        rest.data[rest.can_id == BRAKES, 6] %= 16
+        return alerts(events + engine.feed(rest)), engine.counts.dropped
+
+    assert run(report=False) == ([("0x1A0", "counter")], 0)
+    assert run(report=True) == ([], 4)
+
+
+def test_remote_and_error_frames_are_counted_and_kept_out(profile):
+    frames = added(DRIVE, np.arange(12, 13, 0.01), REMOTE | ENGINE, b"")
+    events = scan(profile, added(frames, np.arange(12, 13, 0.02), ERROR | 4))
+    counts = [events[-1][key] for key in ("frames", "remote_frames", "error_frames", "alerts")]
+    assert counts == [len(DRIVE), 100, 50, 0]
+
+
+def test_another_vehicle_is_one_notice_and_the_right_one_ends_it(profile):
+    other = replace(
+        DRIVE, can_id=np.where(DRIVE.can_id > ENGINE, DRIVE.can_id + 3, ENGINE).astype(np.uint32)
+    )
+    own = shifted(attack(DRIVE, "inject", 12)[0], True, 40)
+    events = scan(profile, FrameBatch.concatenate([other, own]))
+    assert [n for n in notices(events) if "bundle" in n] == ["bundle_mismatch", "bundle_fits"]
+    assert [event["t"] > 52 for event in of_kind(events, "alert")] == [True]
+
+
+@pytest.mark.parametrize("ids", [[0], range(0x600), EXTENDED | RNG.integers(0, 1 << 24, 20_000)])
+def test_a_flood_from_power_on_does_not_pass_for_another_vehicle(profile, ids):
+    times_s = np.arange(0, 8, 0.0004)
+    events = scan(profile, added(DRIVE[:0], times_s, np.resize(np.array(ids), len(times_s))))
+    assert "bundle_mismatch" not in notices(events)
+    assert [can_id for can_id, _ in alerts(events)] == [None]
+
+
+def test_a_second_vehicle_on_a_recognized_bus_is_an_attack(profile):
+    other = replace(DRIVE, can_id=DRIVE.can_id + 3)
+    events = scan(profile, onto_bus([DRIVE[during(DRIVE, 0, 12)], other[during(DRIVE, 12, 30)]]))
+    assert "bundle_mismatch" not in notices(events)
+    assert alerts(events) == [(None, "unknown_ids")]
+
+
+def frozen(frames, can_id, start_s, end_s):
+    rows = during(frames, start_s, end_s, can_id)
+    return edited(frames, rows, lambda data: np.copyto(data, data[0].copy()))
+
+
+def test_an_attack_that_outlasts_its_allowance_is_judged_again(profile):
+    frames = frozen(frozen(frozen(DRIVE, STEERING, 10, 30), ENGINE, 10, 10.3), BRAKES, 10, 10.3)
+    events = scan(profile, frames)
+    assert any("can_ids" in event for event in events)
+    assert [can_id for can_id, _ in alerts(events)] == ["0x120"]
+
+
+def test_ticks_in_a_short_pause_change_nothing(profile):
+    frames = DRIVE[~(during(DRIVE, 10, 30, BRAKES) | during(DRIVE, 12, 12.9))]
+    engine = Engine(profile)
+    events = engine.feed(frames[during(frames, 0, 12)]) + engine.tick(round(12.8 * US))
+    events += engine.scan([frames[during(frames, 12, 99)]])
+    assert events == scan(profile, frames)
+    assert alerts(events) == [("0x1A0", "silence")]
+
+
+def test_an_id_still_missing_after_a_step_of_the_clock_is_reported_again(profile):
+    frames = DRIVE[~during(DRIVE, 8, 30, BRAKES)]
+    events = scan(profile, shifted(frames, during(frames, 15, 99), 5))
+    assert alerts(events) == [("0x1A0", "silence")] * 2
+
+
+def test_a_loss_every_second_does_not_blind_the_timing_checks(profile):
+    engine, events = Engine(profile), []
+    for batch in added(DRIVE, np.arange(10, 20, 0.1), 0x3E0, bytes(4)).split_by_time(US):
+        engine.note_loss(1)
+        events += engine.feed(batch)
+    assert alerts(events) == [("0x3E0", "rate")]
+
+
+def test_a_flood_of_remote_frames_is_a_flood(profile):
+    frames = added(DRIVE, np.arange(12, 14, 0.0005), REMOTE, b"")
+    assert alerts(scan(profile, frames)) == [(None, "flood")]
+
+
+def test_two_unknown_ids_that_share_a_slot_are_two_notices(profile):
+    candidates = (EXTENDED | 0x18FF0000) + np.arange(9000, dtype=np.uint32)
+    slots = candidates * MULTIPLIERS[0] >> 32 - HASH_BITS
+    times_s = np.arange(10, 20, 0.05)
+    frames = added(DRIVE, times_s, np.resize(candidates[slots == slots[0]][:2], len(times_s)))
+    events = scan(profile, frames)
+    assert (alerts(events), notices(events).count("new_id")) == ([], 2)
+
+
+PARKED = DRIVE[np.isin(DRIVE.can_id, [0x2F0, 0x500, 0x501, 0x502])]
+
+
+def test_a_tracker_on_a_parked_vehicle_is_not_another_vehicle(profile):
+    times_s = np.arange(0, 30, 0.1 / 3)
+    frames = added(PARKED, times_s, np.resize([0x600, 0x601, 0x602], len(times_s)))
+    events = scan(profile, added(frames, np.arange(10, 12, 0.0005), 0))
+    assert "bundle_mismatch" not in notices(events)
+    assert alerts(events) == [(None, "flood")]
+
+
+def test_short_floods_on_a_sleeping_bus_are_found(profile):
+    times_s = np.concatenate([start_s + np.arange(0, 1.9, 0.0003) for start_s in (0, 4)])
+    assert alerts(scan(profile, added(DRIVE[:0], times_s, 0))) == [(None, "flood")] * 2
+
+
+def test_an_unacknowledged_frame_that_repeats_is_an_attack_only_with_the_vehicle_on(profile):
+    def repeating(frames):
+        frames = frames[~during(frames, 12, 14)]
+        return alerts(scan(profile, added(frames, np.arange(12, 14, 0.0003), 0x2F0, bytes(3))))
+
+    assert repeating(PARKED) == []
+    assert ("0x2F0", "rate") in repeating(DRIVE)

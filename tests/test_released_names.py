@@ -1,0 +1,71 @@
+"""Every module, name and argument of a release is still there.
+
+A line of the fixture is a module, then its public names, with their arguments in brackets.
+"""
+
+import functools
+import importlib
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+from firmware_py.moved import MOVED
+from tests.support import ROOT, command
+
+RELEASED = {
+    line.split()[0]: line.split()[1:]
+    for line in (ROOT / "tests/fixtures/released-0.1.0.txt").read_text().splitlines()
+}
+
+
+def arguments(function):
+    """Those that it takes today, and those that the table leads to them."""
+    prefixes = [f"{function.__module__}:{function.__qualname__}{mark}" for mark in ".("]
+    old = {path[len(p) :].rstrip(")") for path in MOVED for p in prefixes if path.startswith(p)}
+    return old | set(inspect.signature(function).parameters)
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_a_released_module_has_its_names_and_arguments(module):
+    imported = importlib.import_module(module)
+    assert inspect.ismodule(imported)
+    for entry in RELEASED[module]:
+        path, _, listed = entry.rstrip(")").partition("(")
+        found = functools.reduce(getattr, path.split("."), imported)
+        if listed and not isinstance(found, property):
+            assert set(listed.split(",")) <= arguments(found), entry
+
+
+def test_an_old_program_runs_in_a_fresh_process():
+    program = """
+import firmware_py.guests, training.spool
+from firmware_py import cli, settings
+from firmware_py.checks.base import Policy
+from firmware_py.commands import run
+from hil.rig import python, virtual_rig
+from hil.witness import Witness
+from training import evaluation, learn
+import firmware_py.cli.run, firmware_py.config.settings, hil.monitor.collector
+
+assert settings is firmware_py.config.settings and run is firmware_py.cli.run
+assert settings.__spec__.name == "firmware_py.config.settings"
+assert Witness is hil.monitor.collector.Collector
+policy = Policy("high", circumstantial=True, repeats_in_storm=8)
+print(policy.circumstantial, policy.repeats_in_storm, firmware_py.guests.GUEST_SLOTS)
+print(cli.decode_text(b"a"), evaluation.HEADER[0], learn.learn.__name__)
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout.split() == ["True", "8", "6144", "a", "capture", "learn"], done.stderr
+
+
+def test_a_moved_module_still_runs_as_a_command():
+    assert "--port" in command("hil.standin", "--help").stdout
+
+
+def test_a_name_that_never_existed_is_still_an_error():
+    with pytest.raises(ImportError):
+        from firmware_py.engine import nonesuch  # noqa: F401
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("firmware_py.nonesuch")

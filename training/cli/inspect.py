@@ -1,0 +1,67 @@
+"""Show a capture's format, buses, load and timestamp quality, and a row for each ID."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from firmware_py import cli
+from firmware_py.cli.columns import cell, table
+
+logger = logging.getLogger(__name__)
+
+USUAL_KBIT = 500
+
+
+def configure(parser: cli.Parser) -> None:
+    parser.add_argument("log", type=Path, metavar="LOG")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    cli.add_channel(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    from training.data.inventory import inventory
+
+    found = inventory(args.log, args.channel)
+    if steps := sum(bus["clock_steps_back"] for bus in found["buses"]):
+        logger.warning(
+            "%s: the clock steps back %d time(s); each starts a segment", args.log, steps
+        )
+    if args.json:
+        print(json.dumps(found))
+        return 0
+    print(f"{cli.printable(found['file'])}: {found['format']}, {found['frames']:,} data frames")
+    for bus in found["buses"]:
+        print("", *_describe(bus), sep="\n")
+    return 0
+
+
+def _describe(bus: dict[str, Any]) -> Iterator[str]:
+    others = [
+        f", {bus[f'{kind}_frames']:,} {kind.replace('fd', 'FD')}"
+        for kind in ("fd", "attack", "remote", "error", "unlisted")
+        if bus[f"{kind}_frames"]
+    ]
+    yield f"bus {bus['bus']}: {bus['frames']:,} frames in {bus['duration_s']:.1f} s" + "".join(
+        others
+    )
+    if bus["frames_per_s"]:
+        yield (
+            f"load: {bus['frames_per_s']:,.0f} frames/s, about {bus['kbit_per_s']:.0f} kbit/s "
+            f"({bus['kbit_per_s'] / USUAL_KBIT:.0%} of a {USUAL_KBIT} kbit/s bus)"
+        )
+    resolution_us, repeated = bus["timestamp_resolution_us"], bus["repeated_timestamps"]
+    quality = "good" if (resolution_us or 0) <= 1000 else "batched, which is usable"
+    yield (
+        f"timestamps: steps of {cell(resolution_us)} us, {repeated / max(bus['frames'], 1):.0%} "
+        f"repeated: {'too coarse for timing checks' if (resolution_us or 0) > 20_000 else quality}"
+    )
+    yield table(
+        ["ID", "frames", "period ms", "longest gap ms", "lengths", "changing bits"],
+        [{**row, "lengths": ",".join(map(str, row["lengths"]))}.values() for row in bus["ids"]],
+        digits=1,
+    )

@@ -1,0 +1,1 @@
+"""Captures, DBC files and labels, read and arranged for learning."""

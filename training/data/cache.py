@@ -1,0 +1,89 @@
+"""Captures parsed once and kept on disk, so that training's memory does not grow with them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_py.bundle import MAX_IDS
+from firmware_py.errors import LogError
+from firmware_py.frames import US, Array, FrameBatch
+from firmware_py.preprocess.timeline import SLEEP_US, Timeline
+from training.data.schedule import Schedule, measure_schedules
+
+PIECE_FRAMES = 1 << 18
+
+
+def record_layout(width: int) -> np.dtype[Any]:
+    columns = [("t_us", "<i8"), ("can_id", "<u4"), ("length", "u1"), ("flags", "u1")]
+    return np.dtype([*columns, ("data", "u1", width)])
+
+
+def to_records(frames: FrameBatch) -> Array:
+    records = np.empty(len(frames), record_layout(frames.data.shape[1]))
+    for name in records.dtype.names or ():
+        records[name] = getattr(frames, name)
+    return records
+
+
+def from_records(records: Array) -> FrameBatch:
+    return FrameBatch(**{n: np.ascontiguousarray(records[n]) for n in records.dtype.names or ()})
+
+
+@dataclass
+class Capture:
+    """Data frames on a clock that never runs backwards, in files of PIECE_FRAMES each."""
+
+    name: str
+    stem: Path
+    frames: int = 0
+    seconds: float = 0.0  # while the bus was awake
+    clock_steps: int = 0
+    widths: list[int] = field(default_factory=list)  # of each piece's payloads
+    schedules: dict[int, list[Schedule]] = field(default_factory=dict)
+
+    def piece(self, number: int) -> Path:
+        return self.stem.with_suffix(f".{number}.piece")
+
+    def read(self, start: int, stop: int) -> Iterator[FrameBatch]:
+        for number in range(start // PIECE_FRAMES, (stop - 1) // PIECE_FRAMES + 1):
+            first = number * PIECE_FRAMES
+            # Not np.load: its header parser is not safe in threads on Python 3.11.
+            records = np.fromfile(self.piece(number), record_layout(self.widths[number]))
+            yield from_records(records[max(start - first, 0) : stop - first])
+
+
+def cache_capture(name: str, batches: Iterable[FrameBatch], stem: Path) -> Capture:
+    capture = Capture(name, stem)
+    for number, piece in enumerate(_pieces(capture, batches)):
+        if len(capture.schedules.keys() | set(np.unique(piece.can_id).tolist())) > MAX_IDS:
+            raise LogError(f"{name} has more than {MAX_IDS} IDs; train on benign traffic only")
+        to_records(piece).tofile(capture.piece(number))
+        capture.widths.append(piece.data.shape[1])
+        steps_us = np.diff(piece.t_us)
+        capture.seconds += float(steps_us[steps_us < SLEEP_US].sum()) / US
+        capture.frames += len(piece)
+        for can_id, schedule in measure_schedules(piece).items():
+            capture.schedules.setdefault(can_id, []).append(schedule)
+    if not capture.frames:
+        raise LogError(f"{name} holds no data frames; record again while the bus is awake")
+    return capture
+
+
+def _pieces(capture: Capture, batches: Iterable[FrameBatch]) -> Iterator[FrameBatch]:
+    timeline, held, count = Timeline(), [], 0
+    for batch in batches:
+        for stretch in timeline.stretches(batch[batch.is_data]):
+            capture.clock_steps += stretch.leap_us < 0
+            held.append(stretch.frames)
+            count += len(stretch.frames)
+        while count >= PIECE_FRAMES:
+            frames = FrameBatch.concatenate(held)
+            yield frames[:PIECE_FRAMES]
+            held, count = [frames[PIECE_FRAMES:]], count - PIECE_FRAMES
+    if count:
+        yield FrameBatch.concatenate(held)

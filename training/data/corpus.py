@@ -1,0 +1,150 @@
+"""Benign traffic to learn from: replayed in order, or one ID at a time, and cut into folds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_py.engine import MAX_BATCH
+from firmware_py.frames import Array, FrameBatch
+from firmware_py.preprocess.router import Router
+from firmware_py.preprocess.timeline import Timeline
+from firmware_py.preprocess.traffic import Traffic
+from training.data.cache import Capture
+from training.data.stream import Hints, Stream
+
+FOLDS = 4
+PARTITION_FRAMES = 1 << 18
+MAX_STREAM_BYTES = 16 << 20  # of one ID's payloads; past it, whole partitions are left out evenly
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A file of consecutive frames regrouped by slot, with what the router said of each."""
+
+    path: Path
+    layout: np.dtype[Any]
+    edges: Array  # (slots + 1,) where each slot's rows begin
+
+    def read(self, slot: int) -> Array:
+        start, stop = self.edges[slot : slot + 2]
+        return np.fromfile(
+            self.path, self.layout, stop - start, offset=start * self.layout.itemsize
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A whole capture, or a block of time from the only one."""
+
+    capture: Capture
+    start: int
+    stop: int
+    partitions: tuple[Partition, ...] = ()
+
+    def batches(self) -> Iterator[FrameBatch]:
+        for piece in self.capture.read(self.start, self.stop):
+            yield from piece.split(MAX_BATCH)
+
+    def traffic(self, ids: Array) -> Iterator[Traffic]:
+        """The span as the engine's checks would see it."""
+        timeline, router, first = Timeline(), Router(ids), True
+        for batch in self.batches():
+            for stretch in timeline.stretches(batch):
+                if first or stretch.leap_us:
+                    begin = router.join_in if first and self.start else router.restart
+                    begin(int(stretch.frames.t_us[0]))
+                first = False
+                yield router(stretch.frames)
+
+
+@dataclass(frozen=True)
+class Corpus:
+    ids: Array
+    spans: tuple[Span, ...]
+    hints: Mapping[int, Hints] = field(default_factory=dict)
+
+    @property
+    def frames(self) -> int:
+        return sum(span.stop - span.start for span in self.spans)
+
+    @property
+    def seconds(self) -> float:
+        return sum(s.capture.seconds * (s.stop - s.start) / s.capture.frames for s in self.spans)
+
+    def streams(self) -> Iterator[Stream]:
+        for slot, row in enumerate(self.ids):
+            partitions = [
+                partition
+                for span in self.spans
+                for partition in span.partitions
+                if partition.edges[slot + 1] > partition.edges[slot]
+            ]
+            size = sum(
+                (s.edges[slot + 1] - s.edges[slot]) * s.layout["data"].itemsize for s in partitions
+            )
+            if partitions:
+                parts = [s.read(slot) for s in partitions[:: math.ceil(size / MAX_STREAM_BYTES)]]
+                yield Stream.join(row, parts, self.hints.get(int(row["can_id"]), Hints()))
+
+    def folds(self) -> list[tuple[Corpus, Corpus]]:
+        """(the rest, the held-out part) for each of up to FOLDS groups of similar size."""
+        groups: list[list[Span]] = [[] for _ in self.spans[:FOLDS]]
+        for span in sorted(self.spans, key=lambda s: s.start - s.stop):
+            min(groups, key=lambda group: sum(s.stop - s.start for s in group)).append(span)
+        return [
+            (
+                replace(
+                    self, spans=tuple(s for other in groups if other is not group for s in other)
+                ),
+                replace(self, spans=tuple(group)),
+            )
+            for group in groups
+        ]
+
+
+def cut_spans(captures: Sequence[Capture]) -> list[Span]:
+    if len(captures) > 1:
+        return [Span(capture, 0, capture.frames) for capture in captures]
+    edges = [captures[0].frames * n // FOLDS for n in range(FOLDS + 1)]
+    return [Span(captures[0], *pair) for pair in pairwise(edges)]
+
+
+def partition_by_id(span: Span, ids: Array) -> Span:
+    """Write the span's frames again, by ID."""
+    partitions: list[Partition] = []
+    held: list[Traffic] = []
+
+    def flush() -> None:
+        path = span.capture.stem.with_suffix(f".{span.start}-{len(partitions)}.partition")
+        partitions.append(_write_partition(path, held, len(ids)))
+        held.clear()
+
+    for traffic in span.traffic(ids):
+        held.append(traffic)
+        if len(held) * MAX_BATCH >= PARTITION_FRAMES:
+            flush()
+    if held:
+        flush()
+    return replace(span, partitions=tuple(partitions))
+
+
+def _write_partition(path: Path, batches: list[Traffic], slots: int) -> Partition:
+    frames = FrameBatch.concatenate(traffic.known.frames for traffic in batches)
+    slot = np.concatenate([traffic.known.slot for traffic in batches])
+    columns = {"t_us": frames.t_us, "length": frames.length}
+    for name in ("gap_us", "unbroken", "settled"):
+        columns[name] = np.concatenate([getattr(traffic, name) for traffic in batches])
+    layout = [(name, column.dtype) for name, column in columns.items()]
+    records = np.empty(len(slot), [*layout, ("data", "u1", frames.data.shape[1])])
+    for name, column in {**columns, "data": frames.data}.items():
+        records[name] = column
+    order = slot.argsort(kind="stable")
+    records[order].tofile(path)
+    return Partition(path, records.dtype, slot[order].searchsorted(np.arange(slots + 1)))

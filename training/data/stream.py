@@ -1,0 +1,91 @@
+"""All the benign frames of one ID, which is what most checks learn from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.can.fields import Field, payload_views
+from firmware_py.frames import Array, fit_width, payload_width
+from training.data.schedule import ON_TIME
+from training.data.signals import find_signals
+
+
+class Hints(NamedTuple):
+    """What a DBC file claims about a message."""
+
+    fields: tuple[Field, ...] = ()
+    ranges: tuple[tuple[Field, int, int], ...] = ()  # of raw values, where narrower than the field
+    period_us: int = 0
+
+    def confirm(self, period_us: int) -> bool:
+        """The declared cycle time is the measured one, so little traffic is enough to trust it."""
+        return self.period_us > 0 and abs(period_us - self.period_us) <= ON_TIME * self.period_us
+
+
+@dataclass(frozen=True)
+class Stream:
+    can_id: int
+    period_us: int  # 0 without a schedule
+    jitter_us: int
+    hints: Hints
+    t_us: Array  # (frames,), like the rest; each part has its own clock
+    gap_us: Array
+    unbroken: Array  # this frame directly followed the row before
+    settled: Array
+    lengths: Array
+    data: Array
+
+    @classmethod
+    def join(cls, row: Array, parts: Sequence[Array], hints: Hints) -> Stream:
+        """From the ID's row in the table of IDs, and its records on each partition."""
+        for part in parts:
+            part["unbroken"][0] = False
+        names = ("t_us", "gap_us", "unbroken", "settled", "length")
+        t_us, gap_us, unbroken, settled, lengths = (
+            np.concatenate([part[name] for part in parts]) for name in names
+        )
+        data = np.concatenate([fit_width(part["data"], payload_width(lengths)) for part in parts])
+        schedule = (int(row["period_us"]), int(row["jitter_us"]))
+        return cls(
+            int(row["can_id"]), *schedule, hints, t_us, gap_us, unbroken, settled, lengths, data
+        )
+
+    @cached_property
+    def length(self) -> int:
+        """The usual length. Payload rules are learned on frames of this length alone."""
+        return int(np.bincount(self.lengths).argmax())
+
+    @cached_property
+    def usable(self) -> Array:
+        usable: Array = self.settled & (self.lengths == self.length)
+        return usable
+
+    @cached_property
+    def steps(self) -> Array:
+        """The rows that are usable, and directly follow a usable row."""
+        return (self.usable[1:] & self.usable[:-1] & self.unbroken[1:]).nonzero()[0] + 1
+
+    @cached_property
+    def views(self) -> Array:
+        return payload_views(self.data)
+
+    @cached_property
+    def signals(self) -> list[Field]:
+        """The fields that behave like numbers."""
+        return find_signals(self.data[:, : self.length], self.steps, self.hints.fields)
+
+    def rule(self, field: Field, *columns: object) -> tuple[object, ...]:
+        """A table row that starts with the ID and FIELD_COLUMNS."""
+        return (self.can_id, self.length, *field, *columns)
+
+
+def run_lengths(where: Array) -> Array:
+    """For how many rows in a row, up to each one, `where` has been true."""
+    rows = np.arange(len(where))
+    lengths: Array = rows - np.maximum.accumulate(np.where(where, -1, rows))
+    return lengths

@@ -1,0 +1,1 @@
+"""How well a profile does on captures: attacks found, delay and false alerts."""

@@ -1,0 +1,138 @@
+"""Runs the product's own engine over captures, and adds up how it did."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import TypeVar
+
+from tqdm import tqdm
+
+from firmware_py.engine import Engine
+from firmware_py.errors import PirdError
+from firmware_py.events import Event
+from firmware_py.frames import format_id
+from firmware_py.model.profile import Profile
+from training.data import road
+from training.data.truth import Verdict, incidents, judge
+from training.evaluation.cases import Case, load_case
+from training.evaluation.rates import poisson_upper_bound
+from training.learning.options import Options
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    case: Case
+    profile: Profile
+    verdict: Verdict
+    notices: list[Event]
+    unjudged: str | None  # why alerts were off, if they were
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    method: str  # where the profiles came from, as a sentence
+    outcomes: list[Outcome]
+
+    def rows(self) -> Iterator[list[object]]:
+        """One for each attack, and for each capture without any. See HEADER."""
+        for outcome in self.outcomes:
+            case, verdict = outcome.case, outcome.verdict
+            false = len(verdict.false_alerts) if case.labelled else None
+            for finding in verdict.findings:
+                target, delay_s = finding.attack.can_id, finding.delay_s
+                yield [
+                    *(
+                        case.name,
+                        finding.attack.kind,
+                        "bus" if target is None else format_id(target),
+                    ),
+                    finding.reason or "MISSED",
+                    None if delay_s is None else round(1000 * delay_s),
+                    *(finding.alerts, false),
+                ]
+            if not verdict.findings:
+                kind = "none" if case.labelled else "unknown"
+                yield [case.name, kind, None, None, None, len(verdict.incidents), false]
+
+    def sentences(self) -> Iterator[str]:
+        """The verdict. Time during which alerts were off shows nothing about false ones."""
+        judged = [outcome for outcome in self.outcomes if not outcome.unjudged]
+        for why in dict.fromkeys(filter(None, (outcome.unjudged for outcome in self.outcomes))):
+            names = [outcome.case.name for outcome in self.outcomes if outcome.unjudged == why]
+            more = f" and {len(names) - 1} more" * (len(names) > 1)
+            yield f"Alerts were off in {names[0]}{more}: {why}."
+        findings = [finding for o in self.outcomes for finding in o.verdict.findings]
+        if findings:
+            delays_s = [f.delay_s for f in findings if f.delay_s is not None]
+            delay = f", after a median of {1000 * median(delays_s):,.0f} ms" if delays_s else ""
+            yield f"Found {len(delays_s)} of {len(findings)} attacks{delay}."
+        benign = [o.verdict for o in judged if o.case.labelled and not o.case.twin]
+        benign = benign or [o.verdict for o in judged if o.case.labelled]
+        if seconds := sum(verdict.benign_s for verdict in benign):
+            false = sum(len(verdict.false_alerts) for verdict in benign)
+            yield (
+                f"{false} false alert(s) in {seconds:,.0f} s of benign traffic: "
+                f"{false * 3600 / seconds:,.1f} an hour, and fewer than "
+                f"{poisson_upper_bound(false) * 3600 / seconds:,.1f} with 95% confidence. "
+                f"In alarm {sum(verdict.alarm_s for verdict in benign) / seconds:.2%} of that time."
+            )
+        if unlabelled := [o.verdict for o in judged if not o.case.labelled]:
+            count = sum(len(verdict.incidents) for verdict in unlabelled)
+            seconds = sum(verdict.benign_s for verdict in unlabelled)
+            yield f"{count} incident(s) in {seconds:,.0f} s of traffic without labels."
+
+
+HEADER = ("capture", "attack", "on", "found by", "delay ms", "alerts", "false alerts")
+
+
+def run_case(case: Case, profile: Profile) -> Outcome:
+    engine = Engine(profile)
+    events = list(engine.scan([case.frames]))
+    start_s, end_s = case.span_s
+    verdict = judge(incidents(events, end_s), case.attacks, start_s, end_s)
+    notices = [event for event in events if event["event"] == "notice"]
+    unjudged = None if engine.armed else "it ends before the checks start"
+    if any(notice["reason"] == "bundle_mismatch" for notice in notices):
+        unjudged = "the bundle is for another bus"
+    return Outcome(case, profile, verdict, notices, unjudged)
+
+
+def with_bundle(paths: Sequence[Path], profile: Profile, channel: str | None) -> Evaluation:
+    outcomes = [run_case(load_case(path, channel), profile) for path in _bar(paths)]
+    trained = {str(c.get("name")).partition(".")[0] for c in profile.origin.get("captures", [])}
+    method = "Evaluated with the bundle given."
+    if any(
+        o.case.name.partition(".")[0].removesuffix(road.MASQUERADE) in trained for o in outcomes
+    ):
+        method += " It was trained on captures of the same names, which flatters it."
+    return Evaluation(method, outcomes)
+
+
+def on_road(root: Path, options: Options) -> Evaluation:
+    from training.learning.learn import Source, learn, learn_from
+
+    captures = road.attack_captures(root)
+    if ambient := road.ambient_logs(root):
+        profile = learn(ambient, options).profile
+        outcomes = [run_case(load_case(capture.path), profile) for capture in _bar(captures)]
+        return Evaluation(f"Trained on ROAD's {len(ambient)} ambient captures.", outcomes)
+    cases = {capture: load_case(capture.path) for capture in captures}
+    benign = {capture.recording: case.before_attacks for capture, case in reversed(cases.items())}
+    if len(benign) < 2:
+        raise PirdError(f"{root} has one recording and no ambient ones; add some, or give --bundle")
+    outcomes = []
+    for recording in _bar(sorted(benign)):
+        others = [Source.of(name, benign[name]) for name in sorted(benign) if name != recording]
+        profile = learn_from(others, options).profile
+        outcomes += [run_case(cases[c], profile) for c in captures if c.recording == recording]
+    method = "Each recording is judged after training on what precedes the attack in the others."
+    return Evaluation(method, outcomes)
+
+
+def _bar(items: Sequence[T]) -> Iterable[T]:
+    return tqdm(items, "evaluating", leave=False, disable=None)

@@ -1,0 +1,32 @@
+"""Which checks protect which IDs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firmware_py.frames import Array
+from firmware_py.model.profile import Profile
+
+BUS_CHECKS = ("flood", "unknown_ids")
+TIMING_CHECKS = ("forest", "rate", "silence")
+PAYLOAD_CHECKS = ("counter", "checksum", "jump", "range", "freeze", "replay", "agreement")
+
+
+def coverage(profile: Profile) -> dict[str, Array]:
+    """For each check on single IDs, whether it is armed for each trained ID."""
+    ids = profile.ids["can_id"]
+    armed = {
+        name: np.isin(ids, profile.tables[name]["can_id"])
+        for name in profile.checks
+        if name not in BUS_CHECKS
+    }
+    if profile.model and profile.model.paper:
+        armed["forest"][:] = True
+    return armed
+
+
+def covered(profile: Profile, checks: tuple[str, ...]) -> Array:
+    """Whether any of these checks is armed for each trained ID."""
+    armed = [column for name, column in coverage(profile).items() if name in checks]
+    anywhere: Array = np.any([np.zeros(len(profile.ids), bool), *armed], axis=0)
+    return anywhere
