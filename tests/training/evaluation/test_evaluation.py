@@ -75,12 +75,12 @@ def test_road_leaving_one_recording_out(on_road, edit):
 
 @needs_data
 def test_the_forest_alone_finds_roads_fabrications(on_road):
-    outcomes = [
+    alone = [
         outcomes.run_case(o.case, replace(o.profile, checks=("forest",))) for o in on_road.outcomes
     ]
-    found = [f.attack.kind for o in outcomes for f in o.verdict.findings if f.reason]
+    found = [f.attack.kind for o in alone for f in o.verdict.findings if f.reason]
     assert found == ["fabrication"] * 4
-    assert not any(o.verdict.false_alerts for o in outcomes)
+    assert not any(o.verdict.false_alerts for o in alone)
 
 
 @pytest.fixture
@@ -160,8 +160,8 @@ def test_a_report_never_replaces_another_kind_of_file(dataset, bundle):
 def test_time_with_alerts_off_is_no_evidence(profile, bundle, tmp_path):
     frames = drive(1, 10)
     foreign, brief = replace(frames, can_id=frames.can_id + 3), frames[:500]
-    outcomes = [outcomes.run_case(Case("a", own, [], True), profile) for own in (foreign, brief)]
-    assert list(outcomes.Evaluation("", outcomes).sentences()) == [
+    judged = [outcomes.run_case(Case("a", own, [], True), profile) for own in (foreign, brief)]
+    assert list(outcomes.Evaluation("", judged).sentences()) == [
         "Alerts were off in a: the bundle is for another bus.",
         "Alerts were off in a: it ends before the checks start.",
     ]
