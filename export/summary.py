@@ -11,6 +11,7 @@ from firmware_py.cli import printable
 from firmware_py.frames import Array, format_id
 from firmware_py.model.profile import Profile
 from training.evaluation.rates import poisson_upper_bound
+from training.learners.calibration import Calibration
 from training.learning.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
 from training.learning.learn import Learned
 
@@ -88,6 +89,24 @@ def _dbc(learned: Learned) -> Iterator[str]:
             yield from (f"  {remark}" for remark in remarks[:REMARKS_LISTED])
 
 
+def _calibration(profile: Profile) -> Iterator[str]:
+    seconds = _seconds(profile)
+    calibration = Calibration(profile.origin["budget"], len(profile.ids))
+    yield (
+        f"For a budget of {calibration.false_alerts_per_hour:g} false alerts an hour, limits lie "
+        f"{calibration.margin(seconds):.1f} times beyond what training showed."
+    )
+    if seconds < ENOUGH_SECONDS:
+        yield (
+            "Little data makes the detector less sensitive: with an hour, that factor would be "
+            f"{calibration.margin(ENOUGH_SECONDS):.1f}."
+        )
+    if seconds < calibration.enough_s:
+        yield f"The checks on how signals move are off: they need {calibration.enough_s:,.0f} s."
+    if not len(profile.tables["groups"]):
+        yield "No capture shows key-on or key-off, so an ECU that stops first may raise an alert."
+
+
 def _advice(profile: Profile) -> Iterator[str]:
     seconds, captures = _seconds(profile), len(profile.origin["captures"])
     if profile.origin["simulated"]:
@@ -95,6 +114,7 @@ def _advice(profile: Profile) -> Iterator[str]:
     elif profile.model and profile.model.paper:
         yield "--paper is for study: on other drives it raises thousands of false alerts an hour."
     else:
+        yield from _calibration(profile)
         bound = poisson_upper_bound(0) * 3600 / max(seconds, 1e-3)
         yield f"This much quiet traffic can only show fewer than {bound:.3g} false alerts an hour."
         if seconds < ENOUGH_SECONDS or captures < ENOUGH_CAPTURES:

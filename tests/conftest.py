@@ -1,3 +1,8 @@
+import fcntl
+import json
+import os
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -24,17 +29,24 @@ def pytest_addoption(parser):
     group.addoption("--serial", help="the gateway's serial line")
 
 
-def exported(folder, *flags):
-    done = command("export", "--out", folder, *flags)
-    assert done.returncode == 0, done.stderr
-    return done
+def exported(tmp_path_factory, name, *flags):
+    """A bundle and export's finished process. Parallel workers share them, so change neither."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if os.environ.get("PYTEST_XDIST_WORKER") else own
+    folder, said = shared / name / "bundle", shared / f"{name}.json"
+    with (shared / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not said.exists():
+            done = command("export", "--out", folder, *flags)
+            assert done.returncode == 0, done.stderr
+            said.write_text(json.dumps({"stdout": done.stdout, "stderr": done.stderr}))
+    return folder, SimpleNamespace(**json.loads(said.read_text()))
 
 
 @pytest.fixture(scope="session")
 def export_run(tmp_path_factory):
-    """A bare `python -m export`: its bundle, and the finished process."""
-    folder = tmp_path_factory.mktemp("simulated") / "bundle"
-    return folder, exported(folder, "--model", "iforest")
+    """A bare `python -m export`."""
+    return exported(tmp_path_factory, "simulated", "--model", "iforest")
 
 
 @pytest.fixture(scope="session")
@@ -55,6 +67,4 @@ def bundle_copy(tmp_path):
 
 @pytest.fixture(scope="session")
 def road_bundle(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("road") / "bundle"
-    exported(folder, "--benign", DATA / "vehicles/road_before_attack")
-    return folder
+    return exported(tmp_path_factory, "road", "--benign", DATA / "vehicles/road_before_attack")[0]

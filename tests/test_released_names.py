@@ -19,6 +19,15 @@ RELEASED = {
     for line in (ROOT / "tests/fixtures/released-0.1.0.txt").read_text().splitlines()
 }
 
+# Inner parts that no doc or `__all__` offered, and that went with the design that they served.
+RETIRED = {
+    "firmware_py.checks.silence": "MEMORY_CALLS OwedIds OwedIds.silence_us",
+    "firmware_py.fit": "FitWatch.verdicts",
+    "firmware_py.incidents": "QUORUM Suspicion Incidents Incidents.flag Incidents.upheaval "
+    "Incidents.advance",
+    "firmware_py.power": "LOOK_BACK_CALLS MIN_IDS MIN_SHARE PowerWatch PowerWatch.changes",
+}
+
 
 def arguments(function):
     """Those that it takes today, and those that the table leads to them."""
@@ -33,6 +42,8 @@ def test_a_released_module_has_its_names_and_arguments(module):
     assert inspect.ismodule(imported)
     for entry in RELEASED[module]:
         path, _, listed = entry.rstrip(")").partition("(")
+        if path in RETIRED.get(module, "").split():
+            continue
         found = functools.reduce(getattr, path.split("."), imported)
         if listed and not isinstance(found, property):
             assert set(listed.split(",")) <= arguments(found), entry

@@ -37,3 +37,8 @@ def rows(frames):
         frames.t_us.tolist(), frames.can_id.tolist(), frames.data, frames.length, strict=True
     )
     return [(t_us, can_id, bytes(data[:length])) for t_us, can_id, data, length in columns]
+
+
+def frozen(frames, can_id, start_s, end_s):
+    rows = during(frames, start_s, end_s, can_id)
+    return edited(frames, rows, lambda data: np.copyto(data, data[0].copy()))

@@ -22,9 +22,10 @@ from firmware_py.model.features import FEATURES, WINDOW
 from firmware_py.model.moments import GLOBAL_ID, MOMENTS
 from firmware_py.model.onnx_model import OnnxModel
 from firmware_py.model.profile import IDS, Model, Profile
+from firmware_py.preprocess.state import GROUPS
 
 FORMAT = "pird-bundle"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 is the same, without `groups` and four of the checks
 MANIFEST = "manifest.json"
 MODEL = "model.onnx"
 MAX_FILE_BYTES = 64 << 20
@@ -36,6 +37,7 @@ REMEDY = "export or copy the bundle again"
 LAYOUTS: dict[str, tables.Layout] = {
     "ids": IDS,
     "moments": MOMENTS,
+    "groups": GROUPS,
     "messages": names.MESSAGES,
     "signals": names.SIGNALS,
     **{name: check.layout for name, check in CHECKS.items()},
@@ -150,7 +152,7 @@ def _check_manifest(manifest: Mapping[str, Any]) -> None:
 
     tests: dict[str, Callable[[Any], bool]] = {
         "format": lambda v: v == FORMAT,
-        "format_version": lambda v: v == FORMAT_VERSION,
+        "format_version": lambda v: type(v) is int and 1 <= v <= FORMAT_VERSION,
         "window": lambda v: v == WINDOW,
         "features": lambda v: v == list(FEATURES),
         "model_features": among(FEATURES),
@@ -184,7 +186,7 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
     can_id, columns = rows["can_id"], rows.dtype.names or ()
     if (can_id[1:] < can_id[:-1]).any():
         return False
-    if name in ("moments", "flood", "unknown_ids"):
+    if name in ("moments", "flood", "unknown_ids", "rogue"):
         if not len(rows) or can_id[-1] != GLOBAL_ID:
             return False
         can_id = can_id[:-1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.frames import EXTENDED, Array
+from firmware_py.frames import ERROR, EXTENDED, Array
 
 FIRST_DIAGNOSTIC_ID = 0x700  # makers put testers and ECU replies from here up; OBD has 0x7DF-0x7EF
 OBD_IDS = (0x7DF, 0x7EF)
@@ -15,9 +15,12 @@ _IS_SESSION_FORMAT = np.isin(np.arange(256), SESSION_FORMATS)
 
 
 def is_session(can_id: Array, trained: bool) -> Array:
-    """Among trained IDs only OBD's own count: some vehicles send ordinary messages above 0x700."""
+    """Among trained IDs only OBD's own count: some vehicles send ordinary messages above 0x700.
+
+    No remote frame belongs to a session.
+    """
     low, high = OBD_IDS if trained else (FIRST_DIAGNOSTIC_ID, 0x7FF)
     pdu_format = _IS_SESSION_FORMAT[can_id >> 16 & 0xFF]
-    j1939 = (can_id >= EXTENDED | LOW_PRIORITY << 26) & pdu_format
+    j1939 = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (can_id < EXTENDED | ERROR) & pdu_format
     session: Array = j1939 | ((can_id >= low) & (can_id <= high))
     return session

@@ -2,6 +2,7 @@
 
 from firmware_py.checks.agreement import Agreement
 from firmware_py.checks.base import Check
+from firmware_py.checks.burst import Burst
 from firmware_py.checks.checksum import Checksum
 from firmware_py.checks.counter import Counter
 from firmware_py.checks.flood import Flood
@@ -9,10 +10,13 @@ from firmware_py.checks.forest import Forest
 from firmware_py.checks.freeze import Freeze
 from firmware_py.checks.jump import Jump
 from firmware_py.checks.length import Length
+from firmware_py.checks.lone_id import LoneId
 from firmware_py.checks.range import Range
 from firmware_py.checks.rate import Rate
 from firmware_py.checks.replay import Replay
+from firmware_py.checks.rogue import Rogue
 from firmware_py.checks.silence import Silence
+from firmware_py.checks.slow import Slow
 from firmware_py.checks.unknown_ids import UnknownIds
 
 __all__ = ["CHECKS", "Check"]
@@ -33,5 +37,9 @@ CHECKS: dict[str, type[Check]] = {
         Freeze,
         Replay,
         Agreement,
+        Burst,
+        Slow,
+        Rogue,
+        LoneId,
     )
 }

@@ -13,14 +13,29 @@ import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field, payload_views
 from firmware_py.can.streams import find_slots
-from firmware_py.checks.base import Check, Evidence, Flags, Policy
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+)
 from firmware_py.frames import Array, fit_width, format_id, payload_width
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
 STUCK_POLLS = 5
 STEP_FACTOR = 4  # times the reference's step, and the field's own step before
-DISAGREES = Policy("medium", repeats=5, within_us=150_000, deferred=True, lasting=True)
+# The hold is doubled, because a filtered copy takes seconds to follow a step.
+DISAGREES = Rule(
+    "medium",
+    repeats=5,
+    within_us=150_000,
+    hold_us=2 * STATE_HOLD_US,
+    lasting=True,
+    yields_to=BEHAVIOUR,
+)
 
 
 class Snapshots:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+from enum import Enum, auto
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,28 +15,48 @@ from firmware_py.can.streams import Streams
 from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.model.tables import Layout
+from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 
 BUS = -1  # in place of an ID: the flag is about the whole bus
 NOTICE = "notice"
+SEVERITIES = ("low", "medium", "high")
+STATE_HOLD_US = 1_500_000  # ECUs follow each other into key-off within about this long
+
+# What rules of each kind yield to.
+STRUCTURE = Cause.START_UP | Cause.WRONG_BUS  # a frame is malformed in any state
+FOREIGN = Cause.UNKNOWN_BUS | Cause.WRONG_BUS  # any other vehicle would do this
+TIMING = STRUCTURE | Cause.BACKLOG | Cause.RETRANSMISSION
+BEHAVIOUR = STRUCTURE | Cause.STATE_CHANGE | Cause.VEHICLE_OFF  # learned of the running vehicle
+SEQUENCE = BEHAVIOUR | TIMING | Cause.FRAMES_LOST  # a frame is compared with the one before
+
+
+class Role(Enum):
+    """What a confirmed rule does to the incidents."""
+
+    OPENS = auto()
+    SUSTAINS = auto()  # keeps an incident open, but opens none
+    SYMPTOM = (
+        auto()
+    )  # an attack on the bus causes it too, so it joins that incident if there is one
+    NEVER_MERGED = auto()  # each ID gets its own incident, however many there are
 
 
 @dataclass(frozen=True, eq=False)
-class Policy:
-    """How much it takes for one kind of flag to open an incident."""
+class Rule:
+    """All that the later stages need to know of one kind of flag."""
 
-    severity: str  # high, medium or low; NOTICE for what is no intrusion
+    severity: str  # of SEVERITIES; NOTICE for what is no intrusion
     repeats: int = 1  # flags needed, each within `within_us` and two periods of the one before
     within_us: int = US
-    deferred: bool = False  # key-on or key-off could cause it, so wait and see
-    lasting: bool = False  # and it counts only if the flags go on for the whole wait
-    growing: bool = False  # and its evidence is the latest flag's, not the first's
-    # A flood or a fuzzer disturbs every ID now and then. While one is at work, this many flags
-    # in close succession are needed; with None, no number is enough.
-    repeats_in_flood: int | None = 1
-    sustains_only: bool = False  # keeps an incident open, but opens none
-    as_published: bool = False  # the paper's rule: no allowance for waking, and no merging
-    unconditional: bool = False  # no vehicle does this: it counts while waking, and on any bus
+    _: KW_ONLY
+    hold_us: int = 0  # then it waits this long, as a change of state may yet explain them
+    lasting: bool = False  # and the flags must go on for the whole wait
+    yields_to: Cause = STRUCTURE  # the conditions that explain a flag
+    reach_frames: int = 0  # if they held this many of the ID's frames before it
+    reach_us: int = 0  # or this long before
+    role: Role = Role.OPENS
+    reason: str | None = None  # of a notice
 
 
 @dataclass(frozen=True)
@@ -45,11 +66,12 @@ class Evidence:
     expected: float | None = None
     field: Field | None = None  # the part of the payload at fault
     payload: bytes | None = None
+    can_ids: tuple[int, ...] = ()  # where it is about several IDs
 
 
 @dataclass(frozen=True)
 class Flags:
-    policy: Policy
+    rule: Rule
     position: Array  # where in the batch each flag was raised
     can_id: Array  # whom each is about
     evidence: Callable[[int], Evidence] = field(repr=False)  # for the nth flag, asked for rarely
@@ -74,14 +96,14 @@ class Check(ABC):
 
 
 def flag_frames(
-    policy: Policy, streams: Streams, where: Array, evidence: Callable[..., Evidence]
+    rule: Rule, streams: Streams, where: Array, evidence: Callable[..., Evidence]
 ) -> Iterator[Flags]:
     """Flag frames. `where` is (frames,) or (frames, fields); `evidence` gets an index into it."""
     if where.any():
         index = where.nonzero()
         rows = index[0]
         yield Flags(
-            policy,
+            rule,
             streams.position[rows],
             streams.frames.can_id[rows],
             lambda n: evidence(*(int(axis[n]) for axis in index)),
@@ -89,14 +111,12 @@ def flag_frames(
 
 
 def flag_bus(
-    policy: Policy, position: Array, where: Array, evidence: Callable[[int], Evidence]
+    rule: Rule, position: Array, where: Array, evidence: Callable[[int], Evidence]
 ) -> Iterator[Flags]:
     """Flag the bus at `position[where]`. `evidence` gets an index into `position`."""
     if where.any():
         rows = where.nonzero()[0]
-        yield Flags(
-            policy, position[rows], np.full(len(rows), BUS), lambda n: evidence(int(rows[n]))
-        )
+        yield Flags(rule, position[rows], np.full(len(rows), BUS), lambda n: evidence(int(rows[n])))
 
 
 def payload(streams: Streams, row: int) -> bytes:

@@ -12,13 +12,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.checks.base import (
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
 BITS = 8 * FD_BYTES
-MISMATCH = Policy("high", repeats=3, within_us=3 * US, repeats_in_flood=8)
+MISMATCH = Rule("high", repeats=3, within_us=3 * US)
 
 _BITS_OF_BYTE = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.uint32)  # (256, 8)
 
@@ -46,7 +53,7 @@ class Checksum(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known
-        rows = (self._armed[known.slot] & traffic.settled).nonzero()[0]
+        rows = self._armed[known.slot].nonzero()[0]
         if not len(rows):
             return
         rule = self._rule_of[known.slot[rows]]

@@ -7,13 +7,27 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
-from firmware_py.frames import Array
+from firmware_py.checks.base import (
+    SEQUENCE,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
+from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
-BROKEN = Policy("high", repeats=6, within_us=100_000, deferred=True, repeats_in_flood=8)
-SKIPPED = Policy("medium", deferred=True, repeats_in_flood=None)
+BROKEN = Rule(
+    "high", repeats=6, within_us=100_000, hold_us=STATE_HOLD_US, yields_to=SEQUENCE, reach_frames=2
+)
+# A foreign frame breaks the count twice, so this is three of them.
+SKIPPED = Rule(
+    "medium", repeats=6, within_us=3 * US, hold_us=STATE_HOLD_US, yields_to=SEQUENCE, reach_frames=2
+)
 
 
 def breaks(
@@ -41,7 +55,7 @@ class Counter(Check):
             *FIELD_COLUMNS,
             ("modulus", "<u2"),
             ("step", "u1"),
-            ("flawless", "u1"),  # it never skipped in training, so one skip counts
+            ("flawless", "u1"),  # it never skipped in training, so rare skips count too
         ]
     )
 
@@ -66,9 +80,7 @@ class Counter(Check):
         lost = most_lost(traffic.gap_us, self._period_us[slot], self._jitter_us[slot])
         broken &= breaks(value, before, step, modulus, lost[:, None])
         # Beside a payload at rest a checksum counts too, so all of an ID's counters must break.
-        broken &= (traffic.unbroken & traffic.settled & (broken == (value >= 0)).all(axis=1))[
-            :, None
-        ]
+        broken &= (broken == (value >= 0)).all(axis=1)[:, None]
 
         def evidence(row: int, column: int) -> Evidence:
             field, at = Field.of(self._rules[slot[row], column]), (row, column)

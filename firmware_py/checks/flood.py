@@ -9,9 +9,17 @@ import numpy as np
 from firmware_py.can.pace import Pace
 from firmware_py.can.streams import NEVER, Streams
 from firmware_py.can.transport import is_session
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_bus
+from firmware_py.checks.base import (
+    FOREIGN,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_bus,
+)
 from firmware_py.frames import REMOTE, US, Array, format_id
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
@@ -19,14 +27,16 @@ SPAN_US = 250_000  # the bus's rate is taken over this long, which evens out bat
 BURST_FRAMES = 40
 BURST_RATE = 600  # frames/s of one ID; vehicles rarely go past 200, and ROAD's busiest reaches 400
 
-FLOOD = Policy("high")
-ONE_ID = Policy("high", unconditional=True)
+_DELIVERY = Cause.BACKLOG | Cause.RETRANSMISSION
+FLOOD = Rule("high", yields_to=_DELIVERY | FOREIGN, reach_us=SPAN_US)
+# No vehicle does this, so it counts from the first frames, and on any bus.
+ONE_ID = Rule("high", yields_to=_DELIVERY, reach_us=US * BURST_FRAMES // BURST_RATE)
 
 
 class Flood(Check):
     name = "flood"
     # The last row is about the whole bus: the most frames that SPAN_US may hold. The others name
-    # the trained IDs that keep no schedule, and that never came close to BURST_RATE.
+    # the trained IDs that never came close to BURST_RATE.
     layout = np.dtype([("can_id", "<u4"), ("most_frames", "<u4"), ("usual_rate", "<u4")])
 
     def __init__(self, profile: Profile) -> None:
@@ -38,18 +48,13 @@ class Flood(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if (unknown := traffic.unknown) is not None:
-            counted = traffic.timely[unknown.position] & (traffic.unknown_gap_us < US)
-            yield from self._unknown.flag(
-                unknown, counted & ~is_session(unknown.frames.can_id, False)
-            )
-        if (armed := self._armed[traffic.known.slot]).any():
-            yield from self._known.flag(
-                traffic.known, armed & traffic.timely[traffic.known.position]
-            )
+            counted = (traffic.unknown_gap_us < US) > is_session(unknown.frames.can_id, False)
+            yield from self._unknown.flag(unknown, counted)
+        yield from self._known.flag(traffic.known, self._armed[traffic.known.slot])
         yield from self._load(traffic, self._pace)
 
     def _load(self, traffic: Traffic, pace: Pace) -> Iterator[Flags]:
-        position = (traffic.timely & ~is_session(traffic.frames.can_id, False)).nonzero()[0]
+        position = (~is_session(traffic.frames.can_id, False)).nonzero()[0]
         span_us = pace.spans(traffic.frames.t_us[position])
 
         def evidence(row: int) -> Evidence:

@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 
 from firmware_py.can.streams import Streams
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames
+from firmware_py.checks.base import (
+    TIMING,
+    Check,
+    Evidence,
+    Flags,
+    Role,
+    Rule,
+    flag_frames,
+)
 from firmware_py.errors import BundleError
 from firmware_py.frames import US, Array
 from firmware_py.model.features import FEATURES, WINDOW, Featurizer, timing_features
 from firmware_py.model.moments import EPSILON, moment_rows, residuals
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
@@ -24,8 +33,8 @@ MIN_SIGMA = 7.0
 FEATURES_SHOWN = 3
 NOTABLE_SIGMA = 2.0
 
-AS_PUBLISHED = Policy("medium", within_us=0, as_published=True)
-DEPLOYED = Policy("high", repeats_in_flood=None)
+AS_PUBLISHED = Rule("medium", within_us=0, yields_to=Cause.WRONG_BUS, role=Role.NEVER_MERGED)
+DEPLOYED = Rule("high", yields_to=TIMING, reach_frames=WINDOW, role=Role.SYMPTOM)
 
 
 @dataclass(frozen=True)
@@ -54,8 +63,9 @@ class Forest(Check):
         fast_s = own["mean"][:, 0] - MIN_SIGMA * (own["std"][:, 0] + EPSILON)
         self._fast_span_us = np.where(armed, fast_s * US * (WINDOW - 1), -1)
         self._times_us = np.zeros((slots, WINDOW - 1), np.int64)
-        self._paced, self._run = np.zeros((2, slots), np.int64)
-        self._featurizer, self._unknown_featurizer = Featurizer(slots), Featurizer(UNKNOWN_SLOTS)
+        self._count, self._run = np.zeros((2, slots), np.int64)
+        self._featurizer = Featurizer(slots * self._model.paper)
+        self._unknown_featurizer = Featurizer(UNKNOWN_SLOTS * self._model.paper)
         self._unknown_run = np.zeros(UNKNOWN_SLOTS, np.int64)
         self._latest: list[Windows] = []
 
@@ -80,7 +90,7 @@ class Forest(Check):
         """Timing alone: the features of content follow the driving, and so never stay normal."""
         known = traffic.known
         times_us = known.window(known.frames.t_us, self._times_us)
-        whole = known.run(traffic.paced & traffic.settled, self._paced) >= WINDOW - 1
+        whole = known.run(np.ones(len(known), bool), self._count) >= WINDOW
         fast = times_us[:, -1] - times_us[:, 0] <= self._fast_span_us[known.slot]
         return Windows(known, whole, whole & fast, lambda rows: timing_features(times_us[rows]))
 
@@ -103,9 +113,7 @@ class Forest(Check):
                     return {"features": deviations}
         return {}
 
-    def _flag(
-        self, windows: Windows, threshold: Array, run: Array, policy: Policy
-    ) -> Iterator[Flags]:
+    def _flag(self, windows: Windows, threshold: Array, run: Array, rule: Rule) -> Iterator[Flags]:
         streams = windows.streams
         if not windows.scored.any():
             run[streams.slot] = 0
@@ -121,7 +129,7 @@ class Forest(Check):
             return Evidence(text, round(float(scores[row]), 3), round(float(limit[row]), 3))
 
         odd = streams.run(scores >= limit, run) >= self._model.k
-        yield from flag_frames(policy, streams, odd, evidence)
+        yield from flag_frames(rule, streams, odd, evidence)
 
     def _deviations(self, windows: Windows, row: int, least_sigma: float) -> dict[str, Any]:
         rows = np.array([row])

@@ -6,13 +6,23 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.can.fields import FIELD_COLUMNS, WORD_BITS, Field, FieldReader
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
+from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
 LIVELY_FRAMES = 16
-FROZEN = Policy("medium", within_us=30_000, deferred=True, lasting=True)
+FROZEN = Rule("medium", within_us=30_000, hold_us=STATE_HOLD_US, lasting=True, yields_to=BEHAVIOUR)
 
 
 class Freeze(Check):
@@ -32,14 +42,16 @@ class Freeze(Check):
         self._reader = FieldReader(self._rules, filled)
         self._limit = np.where(filled, self._rules["limit"].astype(np.int64), 1 << 62)
         self._lively, self._rest = self._rules["lively"].copy(), self._rules["rest"].copy()
-        self._values, self._still = np.zeros((2, *filled.shape), np.int64)
+        self._values, self._still, self._flipped = np.zeros((3, *filled.shape), np.int64)
         self._moves = np.zeros((len(filled), LIVELY_FRAMES - 1, filled.shape[1]), np.uint8)
         self._liveliness = np.zeros(filled.shape, np.uint8)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
         value = self._reader.read(traffic.views, slot, known.frames.length)
-        moved = value != known.previous(value, self._values)
+        flipped = value ^ known.previous(value, self._values)
+        moved = flipped != 0
+        last_flipped = known.held(flipped, moved, self._flipped)
         counted = (value != -1) & traffic.settled[:, None]
         still = known.run(~moved & counted, self._still)
         moves = known.window(moved & counted, self._moves).sum(axis=1, dtype=np.uint8)
@@ -49,6 +61,7 @@ class Freeze(Check):
             return
         frozen &= (liveliness >= known.each(self._lively)) & (value != known.each(self._rest))
         frozen &= (value != 0) & (value != known.each(self._reader.modulus) - 1)
+        frozen &= ~(_came_to_rest(value, last_flipped) & (self._rules["width"][slot] == WORD_BITS))
 
         def evidence(row: int, column: int) -> Evidence:
             field, frames = Field.of(self._rules[slot[row], column]), int(still[row, column])
@@ -57,3 +70,12 @@ class Freeze(Check):
             return Evidence(text, frames, most, field, payload(known, row))
 
         yield from flag_frames(FROZEN, known, frozen, evidence)
+
+
+def _came_to_rest(payload: Array, last_flipped: Array) -> Array:
+    """The last change took a byte to zeros or ones: a signal stopped, and the others with it."""
+    now, flipped = (
+        np.ascontiguousarray(x)[..., None].view(np.uint8) for x in (payload, last_flipped)
+    )
+    at_rest: Array = ((flipped != 0) & ((now == 0) | (now == 0xFF))).any(axis=-1)
+    return at_rest

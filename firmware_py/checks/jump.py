@@ -7,7 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader, distance
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.checks.base import (
+    SEQUENCE,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
@@ -15,7 +24,7 @@ from firmware_py.preprocess.traffic import Traffic
 SIDE = 4  # frames that must be calm on each side of a leap
 DEPTH = 2 * SIDE - 1
 CALM_FACTOR = 8  # a leap is this many times any step around it
-JUMPED = Policy("medium", deferred=True)
+JUMPED = Rule("medium", hold_us=STATE_HOLD_US, yields_to=SEQUENCE, reach_frames=DEPTH)
 
 
 def leaps(values: Array, modulus: Array | int) -> Array:
@@ -46,9 +55,7 @@ class Jump(Check):
         values = known.window(
             self._reader.read(traffic.views, slot, known.frames.length), self._values
         )  # (frames, DEPTH + 1, fields)
-        on_time = (
-            traffic.unbroken & traffic.settled & (traffic.gap_us <= self._longest_gap_us[slot])
-        )
+        on_time = traffic.gap_us <= self._longest_gap_us[slot]
         whole = known.run(on_time, self._whole) >= DEPTH
         modulus, limit = known.each(self._reader.modulus), known.each(self._limit)
         jumped = distance(values[:, SIDE], values[:, SIDE - 1], modulus) > limit

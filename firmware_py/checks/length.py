@@ -6,12 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.checks.base import (
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
 from firmware_py.frames import US
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
-WRONG_LENGTH = Policy("high", repeats=2, within_us=3 * US, repeats_in_flood=8)
+WRONG_LENGTH = Rule("high", repeats=3, within_us=3 * US)
 
 
 class Length(Check):
@@ -33,5 +40,5 @@ class Length(Check):
             text = f"length {length}, expected {' or '.join(map(str, seen))}"
             return Evidence(text, length, seen[0], payload=payload(known, row))
 
-        unseen = self._unseen[known.slot, known.frames.length] & traffic.settled
+        unseen = self._unseen[known.slot, known.frames.length]
         return flag_frames(WRONG_LENGTH, known, unseen, evidence)

@@ -10,12 +10,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader, distance
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
 MAX_SPREAD_BYTES = 3
-OUT_OF_RANGE = Policy("medium", repeats=5, within_us=30_000, deferred=True, lasting=True)
+OUT_OF_RANGE = Rule(
+    "medium", repeats=5, within_us=30_000, hold_us=STATE_HOLD_US, lasting=True, yields_to=BEHAVIOUR
+)
 
 
 class Range(Check):

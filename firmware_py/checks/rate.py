@@ -7,7 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import distance
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, ms
+from firmware_py.can.streams import NEVER, Streams
+from firmware_py.checks.base import (
+    TIMING,
+    Check,
+    Evidence,
+    Flags,
+    Role,
+    Rule,
+    flag_frames,
+    ms,
+)
 from firmware_py.frames import CLASSIC_BYTES, US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
@@ -15,12 +25,18 @@ from firmware_py.preprocess.traffic import Traffic
 LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
 DEPTH = int(LAGS[0])
 RECENT_GAPS = 6  # the period shown as evidence is their mean
+FLIPS_KEPT = 3  # a true frame among forged ones makes up to two, and noise another
+ON_SCHEDULE = 0.05  # of the period, besides the ID's jitter
 MAX_DITHER = 3  # one sender's noisy reading flips to and fro by this much
 
-TOO_FAST = Policy("high")
+_REACH = int(LAGS[-1])  # a bunch of frames has no effect once the newest lag has passed it
+
+TOO_FAST = Rule("high", yields_to=TIMING, reach_frames=_REACH)
 # A slow ID is often sent early on a change. Only with a second sender do its bytes flip to and fro.
-TWO_SENDERS = Policy("high", repeats=6, within_us=100_000)
-EXTRA_FRAMES = Policy("medium", repeats=4, within_us=3 * US, repeats_in_flood=None)
+TWO_SENDERS = Rule("high", repeats=6, within_us=100_000, yields_to=TIMING, reach_frames=_REACH)
+EXTRA_FRAMES = Rule(
+    "medium", repeats=4, within_us=3 * US, yields_to=TIMING, reach_frames=2, role=Role.SYMPTOM
+)
 
 
 def surplus(times_us: Array, period_us: Array | int) -> Array:
@@ -49,14 +65,17 @@ class Rate(Check):
         self._extra_frame = np.where(armed, rules["extra_frame"], np.inf)
         self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
         self._times_us = np.zeros((len(armed), DEPTH), np.int64)
-        self._whole, self._calm, self._calm_before = np.zeros((3, len(armed)), np.int64)
+        self._jitter_us = profile.ids["jitter_us"]
+        self._flips_us = np.full((len(armed), FLIPS_KEPT), NEVER)
+        self._whole, self._calm = np.zeros((2, len(armed)), np.int64)
+        self._calm_before = np.zeros((len(armed), 2), np.int64)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known
         period_us = self._period_us[known.slot]
         times_us = known.window(known.frames.t_us, self._times_us)
-        whole = known.run(traffic.paced, self._whole) >= DEPTH
-        ahead = surplus(times_us, period_us[:, None]) * (whole & traffic.settled)
+        whole = known.run(np.ones(len(known), bool), self._whole) > DEPTH
+        ahead = surplus(times_us, period_us[:, None]) * whole
 
         def too_fast(row: int) -> Evidence:
             seen = ms((times_us[row, -1] - times_us[row, -1 - RECENT_GAPS]) / RECENT_GAPS)
@@ -70,13 +89,37 @@ class Rate(Check):
             )
 
         yield from flag_frames(TOO_FAST, known, ahead >= self._too_fast[known.slot], too_fast)
-        data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)
+        data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)  # (frames, 3, 8)
         fast = ahead >= self._two_senders[known.slot]
         if fast.any():
             step = distance(data[:, 2].astype(int), data[:, 1], 256)
-            flips_back = ((data[:, 2] == data[:, 0]) & (step > MAX_DITHER)).any(axis=1)
-            yield from flag_frames(TWO_SENDERS, known, fast & flips_back, too_fast)
-        # One extra frame keeps the surplus up for many frames: flag only where it rises.
+            flips_back = fast & ((data[:, 2] == data[:, 0]) & (step > MAX_DITHER)).any(axis=1)
+            rivals = self._once_a_period(known, flips_back, period_us)
+            yield from flag_frames(TWO_SENDERS, known, rivals, too_fast)
+        # One extra frame keeps the surplus up for many frames: flag only where it has just risen.
         over = ahead >= self._extra_frame[known.slot]
-        calm = known.previous(known.run(~over, self._calm), self._calm_before)
-        yield from flag_frames(EXTRA_FRAMES, known, over & (calm >= len(LAGS)), extra)
+        calm = known.window(known.run(~over, self._calm), self._calm_before)  # (frames, 3)
+        risen = (calm[:, 0] >= len(LAGS)) & (calm[:, 1] == 0)
+        if risen.any():
+            yield from flag_frames(EXTRA_FRAMES, known, risen & _contradicted(data), extra)
+
+    def _once_a_period(self, known: Streams, flips: Array, period_us: Array) -> Array:
+        """The flips that come a period after an earlier one, as the true sender's frames cause
+        them. A switch that is sent on every change flips at its own times.
+        """
+        found = np.zeros(len(known), bool)
+        for row in flips.nonzero()[0].tolist():
+            t_us, slot = known.frames.t_us[row], known.slot[row]
+            earlier_us = self._flips_us[slot]
+            error_us = np.abs(t_us - earlier_us - period_us[row]).min()
+            found[row] = error_us <= self._jitter_us[slot] + ON_SCHEDULE * period_us[row]
+            earlier_us[:] = *earlier_us[1:], t_us
+        return found
+
+
+def _contradicted(data: Array) -> Array:
+    """Of three payloads in a row, the middle one has a bit on which the other two agree against it.
+
+    A message that is sent early on an event has a new value, which the next frame repeats.
+    """
+    return np.asarray(((data[:, 0] ^ data[:, 1]) & (data[:, 1] ^ data[:, 2])).any(axis=1))

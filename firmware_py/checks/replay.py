@@ -10,7 +10,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.streams import Streams
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, flag_frames, payload
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Rule,
+    flag_frames,
+    payload,
+)
 from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
@@ -22,7 +31,7 @@ NOISE_FRAMES = 22
 MIN_TURNS = 3
 MIN_VALUES = 4
 
-REPLAYED = Policy("high", deferred=True)
+REPLAYED = Rule("high", hold_us=STATE_HOLD_US // 2, yields_to=BEHAVIOUR)
 
 # Odd multipliers, which mix a payload's words and then a phrase's payloads.
 _MIX = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, 2 * PHRASE + 1, dtype=np.uint64)
@@ -73,9 +82,8 @@ class Replay(Check):
         self._payloads = np.zeros((len(armed), PHRASE - 1), np.uint64)
         self._noise = np.zeros((len(armed), NOISE_FRAMES - 1), np.int64)
         self._memory = np.zeros(1 << MEMORY_BITS, np.uint64)  # part of a hash, and a frame number
-        self._count, self._lag, self._lag_before, self._misses, self._echoes = np.zeros(
-            (5, len(armed)), np.int64
-        )
+        self._count, self._lag, self._lag_before = np.zeros((3, len(armed)), np.int64)
+        self._hits, self._misses, self._echoes = np.zeros((3, len(armed)), np.int64)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
@@ -86,7 +94,8 @@ class Replay(Check):
         going = np.where(echo, lag == lag_before, misses <= MAX_MISSES)
         echoes = known.run(going, self._echoes)
         noise = known.window(traffic.views[:, 0] & self._noise_bits[slot], self._noise)
-        replayed = echo & (echoes >= self._limit[slot])
+        # Two phrases that match by chance could pass for a run with lost frames in it.
+        replayed = (known.run(echo, self._hits) >= PHRASE) & (echoes >= self._limit[slot])
         if replayed.any():
             replayed[replayed] = is_noisy(noise[replayed])
 

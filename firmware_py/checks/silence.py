@@ -7,32 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import Check, Evidence, Flags, Policy, ms
-from firmware_py.frames import US, Array
+from firmware_py.checks.base import NOTICE, Check, Evidence, Flags, Role, Rule, ms
+from firmware_py.frames import US, Array, format_id
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.power import fast_ids
-from firmware_py.preprocess.traffic import Traffic
+from firmware_py.preprocess.conditions import Cause
+from firmware_py.preprocess.state import fast_ids
+from firmware_py.preprocess.traffic import POLL_US, Traffic
 
-MEMORY_POLLS = 50  # an ID that was missing before a short break is still missing after it
-TOGETHER_US = US // 2
+TOGETHER_US = US
+ARRIVAL_US = 10 * US  # after key-on, for the slowest ECU to boot
 
-SILENT = Policy("high", repeats=3, deferred=True, growing=True)
-STARVED = Policy("high", repeats=3, deferred=True, growing=True, repeats_in_flood=None)
-
-
-class OwedIds:
-    """An ID owes frames once it has been heard, for as long as the vehicle stays fully on."""
-
-    def __init__(self, slots: int) -> None:
-        self._owed = np.zeros(slots, bool)
-
-    def silence_us(self, traffic: Traffic) -> Array:
-        """(polls, slots): how long each ID that owes frames has been silent; 0 for the others."""
-        owed = np.zeros(traffic.present.shape, bool)
-        for poll, on in enumerate(traffic.fully_on & traffic.awake[traffic.polls]):
-            owed[poll] = self._owed = (self._owed | traffic.present[poll]) & on
-        silence_us: Array = traffic.unheard_us * owed
-        return silence_us
+# A flag is a poll. Ten of them outlast an ECU's reset, as at cranking, and the hold a slow key-off.
+_CAUSES = Cause.STATE_CHANGE | Cause.WRONG_BUS
+SILENT = Rule("high", repeats=10, hold_us=1_100_000, yields_to=_CAUSES)
+STARVED = Rule("high", repeats=10, hold_us=1_100_000, yields_to=_CAUSES, role=Role.SYMPTOM)
+MISSING = Rule(NOTICE, yields_to=Cause.WRONG_BUS, reason="missing_id")
 
 
 class Silence(Check):
@@ -40,29 +29,22 @@ class Silence(Check):
     layout = np.dtype([("can_id", "<u4"), ("limit_us", "<u4")])
 
     def __init__(self, profile: Profile) -> None:
-        rules, armed = profile.one_by_slot(self.name)
+        rules, self._armed = profile.one_by_slot(self.name)
         self._ids, self._fast = profile.ids, fast_ids(profile.ids)
-        self._limit_us = np.where(armed, rules["limit_us"].astype(np.int64), -NEVER)
-        self._owed = OwedIds(len(armed))
-        self._missing_us, self._polls_off = np.zeros(len(armed), np.int64), 0
+        self._limit_us = np.where(self._armed, rules["limit_us"].astype(np.int64), -NEVER)
+        slowest_us = int(self._ids["period_us"][self._armed].max(initial=0))
+        self._arrival_polls, self._polls_on = (ARRIVAL_US + 2 * slowest_us) // POLL_US, 0
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        if not len(traffic.polls):
-            return
-        owed_us = self._owed.silence_us(traffic)
-        for poll in range(len(traffic.polls)):
-            on = traffic.fully_on[poll] and traffic.awake[traffic.polls[poll]]
-            self._polls_off = 0 if on else self._polls_off + 1
-            still = (
-                (self._missing_us > 0) & ~traffic.present[poll] & (self._polls_off < MEMORY_POLLS)
-            )
-            overdue = owed_us[poll] > self._limit_us
-            self._missing_us = np.where(overdue, owed_us[poll], self._missing_us * still)
-            if not (on and self._missing_us.any()):
-                continue
-            heard = traffic.present[poll] & self._fast
-            for group in self._groups(self._missing_us.nonzero()[0], self._missing_us):
-                yield self._blame(int(traffic.polls[poll]), group, self._missing_us, heard)
+        for poll, position in enumerate(traffic.polls.tolist()):
+            silence_us = traffic.unheard_us[poll] * traffic.expected[poll]
+            if (overdue := silence_us > self._limit_us).any():
+                heard = traffic.present[poll] & self._fast
+                for group in self._groups(overdue.nonzero()[0], silence_us):
+                    yield self._silent(position, group, silence_us, heard)
+            self._polls_on = self._polls_on + 1 if traffic.fully_on[poll] else 0
+            if self._polls_on == self._arrival_polls:
+                yield from self._missing(position, traffic.expected[poll] | traffic.present[poll])
 
     def _groups(self, slots: Array, silence_us: Array) -> list[list[int]]:
         """IDs that stopped together are one ECU's. The first to be missed leads its group."""
@@ -76,14 +58,23 @@ class Silence(Check):
                 groups.append([slot])
         return groups
 
-    def _blame(self, position: int, group: list[int], silence_us: Array, heard: Array) -> Flags:
+    def _silent(self, position: int, group: list[int], silence_us: Array, heard: Array) -> Flags:
         slot = group[0]
 
         def evidence(_: int) -> Evidence:
             gap, period = ms(silence_us[slot]), ms(self._ids["period_us"][slot])
             others = f", with {len(group) - 1} more IDs" if len(group) > 1 else ""
-            return Evidence(f"silent for {gap} ms{others}, expected every {period} ms", gap, period)
+            text = f"silent for {gap} ms{others}, expected every {period} ms"
+            can_ids = tuple(self._ids["can_id"][sorted(group)].tolist()) if others else ()
+            return Evidence(text, gap, period, can_ids=can_ids)
 
         # A flood starves IDs from the lowest priority up: it explains no silence above a live ID.
-        policy = SILENT if heard[slot:].any() else STARVED
-        return Flags(policy, np.array([position]), self._ids["can_id"][[slot]], evidence)
+        rule = SILENT if heard[slot:].any() else STARVED
+        return Flags(rule, np.array([position]), self._ids["can_id"][[slot]], evidence)
+
+    def _missing(self, position: int, heard: Array) -> Iterator[Flags]:
+        if len(absent := self._ids["can_id"][self._armed > heard]):
+            others = f" and {len(absent) - 1} more trained IDs" if len(absent) > 1 else ""
+            text = f"the vehicle is on, without a frame of {format_id(int(absent[0]))}{others}"
+            evidence = Evidence(text, can_ids=tuple(absent.tolist()))
+            yield Flags(MISSING, np.array([position]), absent[:1], lambda _: evidence)

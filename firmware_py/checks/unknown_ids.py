@@ -9,21 +9,36 @@ import numpy as np
 from firmware_py.can.pace import Pace
 from firmware_py.can.streams import Streams
 from firmware_py.can.transport import is_session
-from firmware_py.checks.base import NOTICE, Check, Evidence, Flags, Policy, flag_bus, flag_frames
+from firmware_py.checks.base import (
+    FOREIGN,
+    NOTICE,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Role,
+    Rule,
+    flag_bus,
+    flag_frames,
+)
 from firmware_py.frames import US, Array, format_id
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 
-MEMORY_US = 3600 * US  # an ID unheard for this long is new again
+MEMORY_US = 3600 * US  # an ID unheard for this long gets a notice again
 BURST_US = US
 TRICKLE_US = 60 * US  # a patient fuzzer: TRICKLE_FACTOR times the burst, in this long
 TRICKLE_FACTOR = 3
+UNSCHEDULED_US = 12 * US  # no schedule is this slow, so an ID that comes back after it is new
 STRAY_GAP_US = 250_000  # a fuzzer that has used up the 11-bit IDs still repeats each one rarely
 STRAYS = 40
 
-BURST = Policy("high")
-STILL_FUZZING = Policy("high", sustains_only=True)
-NEW_ID = Policy(NOTICE, deferred=True, repeats_in_flood=None)
+BURST = Rule("high", yields_to=FOREIGN)
+STILL_FUZZING = Rule("high", role=Role.SUSTAINS)
+NEW_ID = Rule(
+    NOTICE, hold_us=STATE_HOLD_US, yields_to=Cause.WRONG_BUS, role=Role.SYMPTOM, reason="new_id"
+)
 
 
 class UnknownIds(Check):
@@ -33,26 +48,34 @@ class UnknownIds(Check):
 
     def __init__(self, profile: Profile) -> None:
         burst = int(profile.tables[self.name]["burst"][0])
-        self._burst, self._trickle = Pace(burst - 1), Pace(TRICKLE_FACTOR * burst - 1)
-        self._strays, self._new_ids = Pace(STRAYS), Pace(burst)
+        many = TRICKLE_FACTOR * burst
+        # Each counts the frames whose ID was unheard for some time, and allows so many in a span.
+        self._tests = [
+            (BURST, UNSCHEDULED_US, Pace(burst - 1), BURST_US),
+            (BURST, 2 * BURST_US, Pace(many - 1), BURST_US),
+            (STILL_FUZZING, STRAY_GAP_US, Pace(STRAYS), BURST_US),
+            (BURST, TRICKLE_US, Pace(many - 1), TRICKLE_US),
+        ]
+        self._new_ids = Pace(burst)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        unknown = traffic.unknown
+        unknown, gap_us = traffic.unknown, traffic.unknown_gap_us
         if unknown is None:
             return
-        new = (traffic.unknown_gap_us > MEMORY_US) & unknown.frames.is_data
-        counted = ~is_session(unknown.frames.can_id, False) & traffic.awake[unknown.position]
-        stray = counted & (traffic.unknown_gap_us > STRAY_GAP_US)
-        position = np.sort(unknown.position[new & counted])
-        span_us = self._burst.spans(traffic.frames.t_us[position])
-        yield from _too_many(BURST, traffic, position, span_us, self._burst, BURST_US)
-        for policy, rest, pace, limit_us in (
-            (BURST, position[span_us > BURST_US], self._trickle, TRICKLE_US),
-            (STILL_FUZZING, np.sort(unknown.position[stray]), self._strays, BURST_US),
-        ):
-            span_us = pace.spans(traffic.frames.t_us[rest])
-            yield from _too_many(policy, traffic, rest, span_us, pace, limit_us)
-        yield from self._announce(unknown, new)
+        counted = traffic.awake[unknown.position] > is_session(unknown.frames.can_id, False)
+        if (counted & (gap_us > STRAY_GAP_US)).any():
+            yield from self._count(traffic, unknown.position[counted], gap_us[counted])
+        yield from self._announce(unknown, (gap_us > MEMORY_US) & unknown.frames.is_data)
+
+    def _count(self, traffic: Traffic, position: Array, gap_us: Array) -> Iterator[Flags]:
+        order = position.argsort()
+        position, gap_us, unflagged = position[order], gap_us[order], np.ones(len(order), bool)
+        for rule, unheard_us, pace, limit_us in self._tests:
+            # A burst is no part of a trickle, or for a minute one more new ID would be too many.
+            rows = ((gap_us > unheard_us) & (unflagged | (limit_us == BURST_US))).nonzero()[0]
+            span_us = pace.spans(traffic.frames.t_us[position[rows]])
+            unflagged[rows[span_us <= limit_us]] = False
+            yield from _too_many(rule, traffic, position[rows], span_us, pace, limit_us)
 
     def _announce(self, unknown: Streams, new: Array) -> Iterator[Flags]:
         rows = new.nonzero()[0]
@@ -69,11 +92,11 @@ class UnknownIds(Check):
 
 
 def _too_many(
-    policy: Policy, traffic: Traffic, position: Array, span_us: Array, pace: Pace, limit_us: int
+    rule: Rule, traffic: Traffic, position: Array, span_us: Array, pace: Pace, limit_us: int
 ) -> Iterator[Flags]:
     def evidence(row: int) -> Evidence:
         count, latest = pace.count + 1, format_id(int(traffic.frames.can_id[position[row]]))
         text = f"{count} unknown IDs in {span_us[row] / US:.2f} s (last {latest}), expected none"
         return Evidence(text, count, 0)
 
-    return flag_bus(policy, position, span_us <= limit_us, evidence)
+    return flag_bus(rule, position, span_us <= limit_us, evidence)

@@ -25,7 +25,7 @@ def execute(args: argparse.Namespace) -> int:
     from firmware_py.events import Encoder
     from firmware_py.frames import US
     from firmware_py.logs import detect, read_log
-    from firmware_py.preprocess.traffic import SETTLE_US
+    from firmware_py.preprocess.conditions import SETTLE_US
 
     if detect(args.log).name != "MF4":
         skip_mf4_support()

@@ -1,29 +1,32 @@
-"""Takes each batch through the stages."""
+"""Takes each batch through the stages: preprocess, checks, suppress, debounce, aggregate."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from operator import itemgetter
 from typing import Any
 
 from firmware_py.can.streams import NEVER
 from firmware_py.checks import CHECKS
-from firmware_py.checks.base import BUS, NOTICE, Evidence, Flags
-from firmware_py.engine.fit import FitWatch
-from firmware_py.engine.incidents import Incidents
+from firmware_py.checks.base import BUS, Evidence, Flags
+from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
+from firmware_py.engine.debounce import Debouncer, Episode
 from firmware_py.engine.names import Names
+from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
-from firmware_py.frames import ERROR, US, FrameBatch
+from firmware_py.frames import ERROR, US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.power import Change, PowerWatch
+from firmware_py.preprocess.conditions import Condition
+from firmware_py.preprocess.fit import FitWatch, Verdict
 from firmware_py.preprocess.router import Router
+from firmware_py.preprocess.state import Change
 from firmware_py.preprocess.timeline import SLEEP_US, Stretch, Timeline
-from firmware_py.preprocess.traffic import SETTLE_US, Traffic
+from firmware_py.preprocess.traffic import Traffic
 
 MAX_BATCH = 2048  # larger batches are cut, which bounds memory
-POWER_NOTICE_US = 5 * US  # changes closer together than this get one notice
+POWER_NOTICE_US = 5 * US  # changes of state closer together than this get one notice
 
 Step = tuple[int, Callable[[int], None]]  # at this position in the batch, call this with its time
 
@@ -35,6 +38,10 @@ class Counts:
     error_frames: int = 0
     alerts: int = 0
     dropped: int = 0
+    suppressed_by: dict[str, int] = field(default_factory=dict)  # flags, by allowance
+
+    def as_fields(self) -> Event:
+        return {**asdict(self), "suppressed": sum(self.suppressed_by.values())}
 
 
 class Engine:
@@ -44,17 +51,22 @@ class Engine:
         """An engine that takes over from another continues its `counts`."""
         ids = profile.ids
         self.counts = counts or Counts()
-        periods = dict(zip(ids["can_id"].tolist(), ids["period_us"].tolist(), strict=True))
-        self.incidents = Incidents(periods, self.counts.alerts + 1)
+        self.incidents = Incidents(self.counts.alerts + 1)
         self.fit = FitWatch(ids)
-        self._checks = [CHECKS[name](profile) for name in profile.checks]
-        self._names = Names(profile)
-        self._timeline, self._router, self._power = Timeline(), Router(ids), PowerWatch(ids)
-        self._now_us = self._frame_us = self._woke_us = self._changed_us = NEVER
-        self._offset_us = self._examined = 0
-        self._muted = False
         self.asleep = True
         self.armed = False  # the bus has been awake for long enough for the checks to start
+        self.on_confirm: Callable[[Episode], None] | None = None
+        self._profile, self._names = profile, Names(profile)
+        self._period_us = dict(zip(ids["can_id"].tolist(), ids["period_us"].tolist(), strict=True))
+        self._timeline, self._router = Timeline(), Router(ids, profile.tables.get("groups"))
+        self._now_us = self._frame_us = self._changed_us = NEVER
+        self._offset_us = self._examined = 0
+        self._mismatch = False  # the latest notice about the fit said so
+        self._forget()
+
+    @property
+    def vehicle_on(self) -> bool:
+        return self._router.state.on and not self.asleep
 
     @property
     def now_us(self) -> int:
@@ -84,11 +96,9 @@ class Engine:
         if self._frame_us == NEVER or now_us - self._frame_us < SLEEP_US:
             return []
         self._now_us = now_us = max(self._now_us, now_us)
-        self.incidents.state_change(now_us, fully_on=False)
-        self.incidents.advance(now_us, lambda _: now_us)
         if not self.asleep:
+            self._sleep(now_us)
             self._notify(now_us, "bus_asleep", f"no frame for {SLEEP_US / US:g} s")
-        self.asleep = True
         return self._take()
 
     def note_loss(self, frames: int = 0) -> None:
@@ -102,7 +112,7 @@ class Engine:
         return self._take()
 
     def summary(self) -> Event:
-        return event("summary", self.now_us, **vars(self.counts))
+        return event("summary", self.now_us, **self.counts.as_fields())
 
     def scan(self, batches: Iterable[FrameBatch]) -> Iterator[Event]:
         """Every event of a whole capture, the summary last."""
@@ -111,14 +121,29 @@ class Engine:
         yield from self.finish()
         yield self.summary()
 
+    def _forget(self) -> None:
+        """Start the stages that have a memory afresh."""
+        self._checks = [CHECKS[name](self._profile) for name in self._profile.checks]
+        self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
+        self._debouncer = Debouncer(self._period_us)
+
+    def _sleep(self, t_us: int) -> None:
+        """What comes after is judged as it would be alone."""
+        self.incidents.close_all(t_us)
+        self._forget()
+        self.asleep = True
+
     def _resume(self, stretch: Stretch) -> list[Event]:
-        """Begin afresh at the first frame, after a sleep, or after a step of the clock."""
+        """Begin at the first frame, after a sleep, or after a step of the clock."""
         events = self.finish() if stretch.leap_us < 0 else []
         self._offset_us = stretch.offset_us
-        self._now_us = self._woke_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
+        self._now_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
+        if not self.asleep:
+            self._sleep(t_us)
         self._router.restart(t_us)
-        self.incidents.state_change(t_us, fully_on=False)
-        self.incidents.advance(t_us, lambda _: t_us)
+        self.fit.restart()
+        for condition in self.fit.conditions(0, t_us):
+            self._suppressor.note(condition)
         leap_s = stretch.leap_us / US
         if leap_s < 0:
             self._notify(t_us, "clock_step", f"the clock stepped back {-leap_s:.3f} s")
@@ -128,48 +153,67 @@ class Engine:
         return events
 
     def _examine(self, traffic: Traffic) -> None:
-        steps: list[Step] = [
-            (position, partial(self._judge_fit, fits, why))
-            for position, fits, why in self.fit.verdicts(traffic)
-        ]
-        steps += [
-            (change.position, partial(self._change_power, change))
-            for change in self._power.changes(traffic)
-        ]
+        """The checks see the whole batch at once. The later stages take their flags in order."""
+        verdicts, conditions = self.fit.follow(traffic)
+        conditions += traffic.conditions
+        steps: list[Step] = [(c.position, partial(self._note_condition, c)) for c in conditions]
+        steps += [(v.position, partial(self._note_verdict, v)) for v in verdicts]
+        steps += [(c.position, partial(self._note_change, c)) for c in traffic.changes]
         for check in self._checks:
             for flags in check.flag(traffic):
-                steps += self._flag_steps(check.name, flags)
+                pairs = enumerate(zip(flags.position.tolist(), flags.can_id.tolist(), strict=True))
+                steps += [
+                    (at, partial(self._take_flag, check.name, flags, n, at, can_id))
+                    for n, (at, can_id) in pairs
+                ]
         t_us = traffic.frames.t_us
-
-        def reached(due_us: int) -> int:
-            return int(t_us[t_us.searchsorted(due_us)])
-
         for position, act in sorted(steps, key=itemgetter(0)):
             now_us = int(t_us[position])
-            self.incidents.advance(now_us, reached)
+            self._advance(now_us, t_us)
             act(now_us)
         self._frame_us = int(t_us[-1])
         self._now_us = max(self._now_us, self._frame_us)
-        self.incidents.advance(self._frame_us, reached)
+        self._advance(self._frame_us, t_us)
         self._examined += len(t_us)
         self.armed |= bool(traffic.awake[-1])
 
-    def _flag_steps(self, check: str, flags: Flags) -> Iterator[Step]:
-        policy = flags.policy
+    def _advance(self, now_us: int, t_us: Array) -> None:
+        """Decide what is due by now, each thing at the first frame that reaches its time."""
+        while (due_us := min(self._debouncer.due_us, self.incidents.due_us)) <= now_us:
+            reached_us = int(t_us[t_us.searchsorted(due_us)])
+            if due_us == self._debouncer.due_us:
+                for episode in self._debouncer.take_due():
+                    self._confirm(episode, reached_us)
+            else:
+                self.incidents.take_due(reached_us)
 
-        def act(n: int, position: int, can_id: int, t_us: int) -> None:
-            awake = (
-                policy.as_published
-                or policy.severity == NOTICE
-                or t_us - self._woke_us >= SETTLE_US
-            )
-            if policy.unconditional or (awake and not self._muted):
-                describe = partial(self._describe, flags, n, position, can_id)
-                frame = self._examined + position
-                self.incidents.flag(t_us, frame, can_id, check, policy, describe)
+    def _take_flag(
+        self, check: str, flags: Flags, n: int, position: int, can_id: int, t_us: int
+    ) -> None:
+        rule = flags.rule
+        # Nothing that happens later explains an attack that has been confirmed and goes on.
+        confirmed = self._debouncer.is_confirmed(t_us, can_id, rule)
+        if not confirmed and self._suppressor.drops(t_us, can_id, rule):
+            return
+        describe = partial(self._describe, flags, n, position, can_id)
+        episode = self._debouncer.add(
+            t_us, self._examined + position, can_id, check, rule, describe
+        )
+        if episode and confirmed:
+            self.incidents.add(episode, t_us, 1)
+        elif episode:
+            self._confirm(episode, t_us)
 
-        pairs = zip(flags.position.tolist(), flags.can_id.tolist(), strict=True)
-        return ((at, partial(act, n, at, can_id)) for n, (at, can_id) in enumerate(pairs))
+    def _confirm(self, episode: Episode, t_us: int) -> None:
+        if self.on_confirm:
+            self.on_confirm(episode)
+        self.incidents.add(episode, t_us, episode.count)
+
+    def _note_condition(self, condition: Condition, t_us: int) -> None:
+        self._suppressor.note(condition)
+        if ALLOWANCES[condition.cause].retroactive:
+            drops = partial(self._suppressor.drops_evidence, condition.cause, t_us)
+            self._debouncer.discard(t_us, lambda e: drops(e.can_id, e.rule, e.first_us, e.count))
 
     def _describe(
         self, flags: Flags, n: int, position: int, can_id: int
@@ -180,6 +224,8 @@ class Engine:
             fields.update(observed=evidence.observed, expected=evidence.expected)
         if evidence.field is not None:
             fields["field"] = list(evidence.field)
+        if evidence.can_ids:
+            fields["can_ids"] = list(map(format_id, evidence.can_ids[:MAX_IDS_LISTED]))
         if evidence.payload is not None:
             fields["data"] = evidence.payload.hex().upper()
         if can_id != BUS:
@@ -188,29 +234,31 @@ class Engine:
                 fields.update(check.context(position, can_id))
         return evidence, fields
 
-    def _judge_fit(self, fits: bool, why: str, t_us: int) -> None:
-        if not fits:
-            self.incidents.close_all(t_us)
+    def _note_verdict(self, verdict: Verdict, t_us: int) -> None:
+        self._mismatch = verdict.fits is False
+        if self._mismatch:
             remedy = "alerts are off until it does; check the connector and the bundle"
-            self._notify(t_us, "bundle_mismatch", f"the bundle does not fit: {why}; {remedy}")
-        elif self._muted:
-            self._woke_us = t_us
-            self._notify(t_us, "bundle_fits", f"the bundle fits: {why}; alerts are on")
-        self._muted = not fits
-
-    def _change_power(self, change: Change, t_us: int) -> None:
-        _, started, stopped, fully_on = change
-        self.incidents.state_change(t_us, fully_on)
-        explained = self._muted or BUS in self.incidents.open
-        if t_us - self._changed_us > POWER_NOTICE_US and not explained:
-            detail = (
-                f"{started} scheduled IDs started and {stopped} stopped, as at key-on or key-off"
+            self._notify(
+                t_us, "bundle_mismatch", f"the bundle does not fit: {verdict.why}; {remedy}"
             )
-            self._notify(t_us, "vehicle_state", detail)
+        else:
+            self._notify(t_us, "bundle_fits", f"the bundle fits: {verdict.why}; alerts are on")
+
+    def _note_change(self, change: Change, t_us: int) -> None:
+        if t_us - self._changed_us > POWER_NOTICE_US and not self._mismatch:
+            moved = f"{change.started} scheduled IDs started"
+            moved = moved if change.started else f"{change.stopped} scheduled IDs stopped"
+            if change.can_ids:
+                names = list(map(format_id, change.can_ids[:MAX_IDS_LISTED]))
+                detail = f"{moved} together, as they did in training"
+                self._notify(t_us, "vehicle_state", detail, can_ids=names)
+            else:
+                key = "key-on" if change.fully_on else "key-off"
+                self._notify(t_us, "vehicle_state", f"{moved}, as at {key}")
         self._changed_us = t_us
 
-    def _notify(self, t_us: int, reason: str, detail: str) -> None:
-        self.incidents.events.append(notice(t_us, reason, detail))
+    def _notify(self, t_us: int, reason: str, detail: str, **fields: Any) -> None:
+        self.incidents.events.append(notice(t_us, reason, detail, **fields))
 
     def _take(self) -> list[Event]:
         """The events so far, moved from the engine's clock to the frames' own."""

@@ -1,52 +1,53 @@
-"""Sorts batches into Traffic, and judges which frames the checks can trust."""
+"""Sorts batches into Traffic: frames by ID, the vehicle's state, and what may explain a flag."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from firmware_py.can.streams import NEVER, Streams, find_slots
-from firmware_py.frames import CLASSIC_BYTES, US, Array, FrameBatch
-from firmware_py.preprocess.power import fast_ids
-from firmware_py.preprocess.traffic import POLL_US, SETTLE_US, Traffic
-from firmware_py.preprocess.unknown_ids import UnknownIdTable
+from firmware_py.frames import CLASSIC_BYTES, Array, FrameBatch
+from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
+from firmware_py.preprocess.reception import Reception
+from firmware_py.preprocess.state import VehicleState
+from firmware_py.preprocess.traffic import POLL_US, Traffic
+from firmware_py.preprocess.unknown_ids import SteadyIds, UnknownIdTable
 
 MIN_ABSENCE_US = 500_000  # an ID is gone after this long, and its next frame is a fresh start
 ABSENT_PERIODS = 5
-MIN_SHARE_PRESENT = 0.7  # of the fast IDs; with fewer, the vehicle is not fully on
-BUS_GAP_US = 50_000  # a gap this long in a fast bus is the receiver's doing
-BUS_GAP_FRAMES = 60  # on a slow bus, it must also be worth this many frames
-MAX_CATCH_UP_US = US  # after a gap, a receiver may deliver its backlog with bunched timestamps
 RETRY_US = 2000  # a frame that nobody acknowledges is sent again within this long
 
 
 class Router:
-    def __init__(self, ids: Array) -> None:
-        self._ids, period_us = (
-            np.ascontiguousarray(ids["can_id"]),
-            ids["period_us"].astype(np.int64),
-        )
+    def __init__(self, ids: Array, groups: Array | None = None) -> None:
+        self._table, self._groups = ids, groups
+        self._ids = np.ascontiguousarray(ids["can_id"])
+        self._period_us = period_us = ids["period_us"].astype(np.int64)
         absence_us = np.maximum(ABSENT_PERIODS * period_us, MIN_ABSENCE_US)
         self._absence_us = np.where(period_us > 0, absence_us, -NEVER // 2)
-        self._fast = fast_ids(ids)
-        frames_per_us = (1 / period_us[period_us > 0]).sum() or 1 / US
-        self._bus_gap_us = max(BUS_GAP_US, int(BUS_GAP_FRAMES / frames_per_us))
-        self._now_us = self._woke_us = self._lost_us = self._timely_us = self._bunched_us = NEVER
-        self._listened_us = 0  # a clock that stands still during gaps in the traffic
-        self._lost = self._fully_on = False
-        self._last_frame = FrameBatch.from_rows([(NEVER, 0, b"")])
-        self._last_us, self._heard_us, self._called_us, self._since_us = np.full(
-            (4, len(ids)), NEVER
-        )
-        self._unknown = UnknownIdTable()
+        self.restart(0)
 
     def restart(self, t_us: int) -> None:
-        """The bus wakes at `t_us`: every ID starts afresh."""
-        self._woke_us, self._fully_on = t_us, False
-        self._heard_us[:] = self._called_us[:] = NEVER
+        """The bus wakes at `t_us`. Nothing from before is remembered."""
+        self.state = VehicleState(self._table, self._groups)
+        self._reception = Reception(self._period_us)
+        self._unknown, self._steady = UnknownIdTable(), SteadyIds()
+        self._woke_us, self._settling_us = t_us, SETTLE_US
+        self._now_us = self._lost_us = self._bunched_us = self._off_us = NEVER
+        self._polled_us = -1
+        self._last_frame = FrameBatch.from_rows([(NEVER, 0, b"")])
+        self._last_us, self._heard_us, self._called_us, self._powered_us = np.full(
+            (4, len(self._ids)), NEVER
+        )
+        self._pending = [
+            Condition(0, Cause.START_UP, t_us + SETTLE_US),
+            self.state.at_waking(),
+        ]
+        self._lost = False
 
     def join_in(self, t_us: int) -> None:
-        """The traffic is picked up in mid-drive: the IDs that are heard soon are awake already."""
-        self._now_us, self._heard_us[:] = t_us, self._listened_us
+        """As `restart`, for traffic that is picked up in mid-drive: its IDs have settled."""
+        self.restart(t_us)
+        self._settling_us = 0
 
     def note_loss(self) -> None:
         """The receiver lost frames just before the next one."""
@@ -54,70 +55,107 @@ class Router:
 
     def __call__(self, frames: FrameBatch, behind: Array | bool = False) -> Traffic:
         """`behind` marks the frames whose timestamps were out of order."""
+        conditions, self._pending = self._pending, []
         if self._lost:
             self._lost_us, self._lost = int(frames.t_us[0]), False
+            conditions.append(Condition(0, Cause.FRAMES_LOST, self._lost_us))
         slot, trained = find_slots(self._ids, frames.can_id)
         position = trained.nonzero()[0]
         known = Streams(frames, slot[position], position)
-        polls, listened_us, caught_up = self._keep_time(frames.t_us)
+        earlier_us = np.concatenate([[self._now_us], frames.t_us[:-1]])
+        self._now_us = int(frames.t_us[-1])
+        timing = self._reception(frames.t_us, earlier_us, behind)
 
-        t_us, heard_us = known.frames.t_us, listened_us[known.position]
-        back = heard_us - known.previous(heard_us, self._heard_us) > self._absence_us[known.slot]
-        unheard_us = listened_us[polls, None] - known.latest(heard_us, self._called_us, polls)
-        present = unheard_us <= self._absence_us
-        fully_on = (present & self._fast).sum(axis=1) >= MIN_SHARE_PRESENT * self._fast.sum()
+        polls = (self._poll_number(frames.t_us) != self._poll_number(earlier_us)).nonzero()[0]
+        heard_us = timing.listened_us[known.position]
+        unheard_us, heard = self._poll(known, heard_us, timing.listened_us[polls], polls)
+        present, was_on = unheard_us <= self._absence_us, self.state.on
+        states = self.state.follow(polls, frames.t_us, present, heard)
+        on = _between_polls(was_on, states.on, polls, len(frames))
 
-        timely = caught_up > (behind | self._retries(frames, trained, polls, fully_on))
+        repeated = self._repeats(frames, trained > on)
+        timely = timing.timely > repeated
+        t_us, before_us = known.frames.t_us, known.previous(known.frames.t_us, self._last_us)
         bunched_us = np.maximum.accumulate(np.where(timely, self._bunched_us, frames.t_us + 1))
         self._bunched_us = int(bunched_us[-1])
-        before_us = known.previous(t_us, self._last_us)
         paced = before_us >= bunched_us[known.position]
+        started = heard_us - known.previous(heard_us, self._heard_us) > self._absence_us[known.slot]
         unknown, unknown_gap_us = self._unknown(frames, (~trained).nonzero()[0])
+        running, new_ecus = self._steady(unknown, unknown_gap_us)
+
+        conditions += [*timing.conditions, *states.conditions, *new_ecus]
+        conditions += [
+            Condition(at, Cause.RETRANSMISSION, int(frames.t_us[at]))
+            for at in repeated.nonzero()[0].tolist()
+        ]
+        conditions += [
+            Condition(
+                at, Cause.START_UP, int(frames.t_us[at]) + SETTLE_US, [int(frames.can_id[at])]
+            )
+            for at in known.position[started].tolist()
+        ]
         return Traffic(
             frames=frames,
             timely=timely,
-            awake=frames.t_us - self._woke_us >= SETTLE_US,
+            awake=frames.t_us - self._woke_us >= self._settling_us,
             known=known,
             gap_us=t_us - before_us,
             paced=paced,
             unbroken=paced & (before_us >= self._lost_us),
-            settled=t_us - known.held(t_us, back, self._since_us) >= SETTLE_US,
+            settled=self._settled(known, started, before_us, np.where(on, NEVER, frames.t_us)),
             unknown=unknown,
             unknown_gap_us=unknown_gap_us,
+            unknown_running=running,
             polls=polls,
             unheard_us=unheard_us,
             present=present,
-            fully_on=fully_on,
+            expected=states.expected,
+            fully_on=states.on,
+            on=on,
+            changes=states.changes,
+            conditions=conditions,
         )
 
-    def _keep_time(self, t_us: Array) -> tuple[Array, Array, Array]:
-        """The polls; by frame, the listening clock, and whether any backlog is over."""
-        before_us = np.concatenate([[self._now_us], t_us[:-1]])
-        step_us = t_us - before_us
-        bus_gap = step_us > self._bus_gap_us
-        catch_up_us = np.where(
-            bus_gap, t_us + np.minimum(step_us, MAX_CATCH_UP_US), self._timely_us
-        )
-        timely_us = np.maximum(np.maximum.accumulate(catch_up_us), self._timely_us)
-        listened_us = self._listened_us + (step_us * ~bus_gap).cumsum()
-        self._now_us, self._listened_us = int(t_us[-1]), int(listened_us[-1])
-        self._timely_us = int(timely_us[-1])
-        polls = (t_us // POLL_US != before_us // POLL_US).nonzero()[0]
-        return polls, listened_us, t_us >= timely_us
+    def _poll_number(self, t_us: Array) -> Array:
+        number: Array = (t_us - self._woke_us) // POLL_US
+        return number
 
-    def _retries(
-        self, frames: FrameBatch, trained: Array, polls: Array, fully_on: Array
-    ) -> Array | bool:
+    def _poll(
+        self, known: Streams, heard_us: Array, polled_us: Array, polls: Array
+    ) -> tuple[Array, Array]:
+        """(polls, slots): how long each ID has been silent, and if heard since the poll before."""
+        latest_us = known.latest(heard_us, self._called_us, polls)
+        bounds_us = np.concatenate([[self._polled_us], polled_us])[:, None]
+        self._polled_us = int(bounds_us[-1, 0])
+        return bounds_us[1:] - latest_us, latest_us > bounds_us[:-1]
+
+    def _settled(self, known: Streams, started: Array, before_us: Array, off_us: Array) -> Array:
+        """An ID powers up when it starts after the vehicle was off. `off_us` is by frame."""
+        off_us = np.maximum(np.maximum.accumulate(off_us), self._off_us)
+        self._off_us, t_us = int(off_us[-1]), known.frames.t_us
+        powered = started & (before_us <= off_us[known.position])
+        if not self._settling_us:
+            powered &= t_us - self._woke_us >= SETTLE_US
+        settled: Array = t_us - known.held(t_us, powered, self._powered_us) >= SETTLE_US
+        return settled
+
+    def _repeats(self, frames: FrameBatch, candidates: Array) -> Array:
         """The last ECU awake gets no acknowledgement, least of all from a listen-only gateway, and
-        repeats its frame at the bus's full speed. With the vehicle on, that is an attack.
+        repeats its frame at the bus's full speed.
         """
-        states = [self._fully_on, *fully_on.tolist()]
-        before, self._last_frame, self._fully_on = self._last_frame, frames[-1:], states[-1]
-        if all(states):
-            return False
+        before, self._last_frame = self._last_frame, frames[-1:]
+        if not candidates.any():
+            return candidates
         both = FrameBatch.concatenate([before, frames])
         data = both.data[:, :CLASSIC_BYTES]
         again = (both.can_id[1:] == both.can_id[:-1]) & (data[1:] == data[:-1]).all(axis=1)
-        on = np.array(states)[polls.searchsorted(np.arange(len(frames)), side="right")]
-        retries: Array = again & (np.diff(both.t_us) <= RETRY_US) & trained & ~on
-        return retries
+        repeats: Array = again & (np.diff(both.t_us) <= RETRY_US) & candidates
+        return repeats
+
+
+def _between_polls(before: bool, at_polls: Array, polls: Array, frames: int) -> Array:
+    """(frames,) what the latest poll found."""
+    found = np.full(frames, before)
+    for row in (at_polls != np.concatenate([[before], at_polls[:-1]])).nonzero()[0]:
+        found[polls[row] :] = at_polls[row]
+    return found

@@ -7,10 +7,11 @@ from functools import cached_property
 
 from firmware_py.can.fields import payload_views
 from firmware_py.can.streams import Streams
-from firmware_py.frames import US, Array, FrameBatch
+from firmware_py.frames import Array, FrameBatch
+from firmware_py.preprocess.conditions import Condition
+from firmware_py.preprocess.state import Change
 
 POLL_US = 100_000  # how often the state of all IDs is compared
-SETTLE_US = 2 * US  # a waking ECU sends placeholders and bursts for about this long
 
 
 @dataclass(frozen=True)
@@ -23,15 +24,21 @@ class Traffic:
     gap_us: Array  # since the ID's frame before
     paced: Array  # every frame in that gap was timely
     unbroken: Array  # and the receiver is not known to have lost any
-    settled: Array  # the ID has been sending for SETTLE_US
+    settled: Array  # SETTLE_US have passed since the ID powered up; a mere pause is no power-up
 
     unknown: Streams | None  # remote frames and the frames of other IDs, if there are any
     unknown_gap_us: Array  # since each one's ID was last heard; huge if it is not remembered
+    unknown_running: Array  # that ID has been sending steadily for a while
 
     polls: Array  # the positions at which a poll falls
     unheard_us: Array  # (polls, slots) how long each ID has been silent on a busy bus
     present: Array  # (polls, slots) the ID has been heard and is not gone
-    fully_on: Array  # (polls,) most of the fast IDs are present
+    expected: Array  # (polls, slots) it has been heard, and the vehicle's state keeps it on
+    fully_on: Array  # (polls,) the vehicle is on
+    on: Array  # (frames,) likewise, as of the latest poll
+
+    changes: list[Change]
+    conditions: list[Condition]
 
     @cached_property
     def views(self) -> Array:

@@ -5,13 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from firmware_py.can.streams import NEVER, Streams
-from firmware_py.frames import MAX_STANDARD_ID, Array, FrameBatch
+from firmware_py.frames import MAX_STANDARD_ID, US, Array, FrameBatch
+from firmware_py.preprocess.conditions import FOR_EVER, Cause, Condition
 
 STANDARD_IDS = MAX_STANDARD_ID + 1
 HASH_BITS = 12
 UNKNOWN_SLOTS = STANDARD_IDS + (1 << HASH_BITS)
 # Two hashes, because two IDs that share a slot would otherwise seem new at every frame.
 MULTIPLIERS = (np.uint32(0x9E37_79B1), np.uint32(0x85EB_CA6B))
+
+STEADY_GAP_US = 130_000  # ten frames a second, with room for jitter
+STEADY_US = US  # of frames at most STEADY_GAP_US apart: the ID is running
+MIN_IDS_OF_AN_ECU = 4  # a part of the vehicle that training never woke brings at least this many
 
 
 class UnknownIdTable:
@@ -35,3 +40,30 @@ class UnknownIdTable:
             since_us = t_us - np.where(same, unknown.previous(t_us, heard_us), NEVER)
             gap_us[unknown.position] = np.minimum(gap_us[unknown.position], since_us)
         return unknown, gap_us[unknown.position]
+
+
+class SteadyIds:
+    """Finds the unknown IDs that keep sending, and those of them that began together."""
+
+    def __init__(self) -> None:
+        self._since_us = np.full(UNKNOWN_SLOTS, NEVER)
+        self._running = np.zeros(UNKNOWN_SLOTS, bool)
+        self._began: dict[int, int] = {}  # when each of the latest few IDs was found running
+
+    def __call__(self, unknown: Streams | None, gap_us: Array) -> tuple[Array, list[Condition]]:
+        """For each frame, whether its ID is running."""
+        if unknown is None:
+            return np.zeros(0, bool), []
+        t_us = unknown.frames.t_us
+        running = t_us - unknown.held(t_us, gap_us > STEADY_GAP_US, self._since_us) >= STEADY_US
+        running &= unknown.frames.is_data
+        rows = (running > unknown.previous(running, self._running)).nonzero()[0]
+        conditions = []
+        for row in rows[unknown.position[rows].argsort()].tolist():
+            now_us = int(t_us[row])
+            self._began = {i: at for i, at in self._began.items() if now_us - at <= STEADY_US}
+            self._began[int(unknown.frames.can_id[row])] = now_us
+            if len(self._began) >= MIN_IDS_OF_AN_ECU:
+                at = int(unknown.position[row])
+                conditions.append(Condition(at, Cause.NEW_ECU, FOR_EVER, list(self._began)))
+        return running, conditions

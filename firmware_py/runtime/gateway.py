@@ -24,6 +24,7 @@ from firmware_py.runtime.systemd import Systemd
 from firmware_py.sources.base import Source
 
 INCIDENTS_IN_STATUS = 8
+COUNTS_IN_STATUS = ("frames", "dropped", "error_frames", "alerts", "suppressed", "suppressed_by")
 LAST_DRAINS = 16  # at the end, for what has already arrived
 SWITCH_INTERVAL_S = 0.001  # how long one thread may keep another waiting
 
@@ -104,17 +105,16 @@ class Gateway:
     def _send_status(self) -> None:
         engine, now_s = self._engine, time.monotonic()
         incidents = [incident.identity for incident in engine.incidents.open.values()]
+        counts = engine.counts.as_fields()
         status = event(
             "status",
             self._receiver.now_us(),
-            frames=engine.counts.frames,
-            dropped=engine.counts.dropped,
-            error_frames=engine.counts.error_frames,
-            alerts=engine.counts.alerts,
+            **{name: counts[name] for name in COUNTS_IN_STATUS},
             open_incidents=len(incidents),
             open=incidents[:INCIDENTS_IN_STATUS],
             lag_ms=round(self._lag_us / 1000),
             bus="down" if self._receiver.source is None else "quiet" if engine.asleep else "up",
+            vehicle_on=engine.vehicle_on,
             fits=engine.fit.fits,
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,
@@ -136,7 +136,7 @@ class Gateway:
         self._reporter.send(self._engine.finish())
         self._reporter.update(now_us)
         self._reporter.send(
-            [self._with_unsent(event("summary", now_us, **vars(self._engine.counts)))]
+            [self._with_unsent(event("summary", now_us, **self._engine.counts.as_fields()))]
         )
 
     def _with_unsent(self, fields: Event) -> Event:

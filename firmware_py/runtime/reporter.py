@@ -51,7 +51,7 @@ class Reporter:
             line = self._encoder.line(event)
             for sink in self._sinks:
                 sink.put(line, event["event"])
-            if self.captures and event["event"] == "alert":
+            if self.captures and event["event"] in ("alert", "escalate"):
                 self.captures.trigger(f"{self._encoder.run}-{event['incident']}")
 
     def unsent(self) -> dict[str, int]:

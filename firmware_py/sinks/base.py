@@ -13,7 +13,7 @@ from typing import ClassVar, Generic, TypeVar
 T = TypeVar("T")
 
 RETRY_S = 0.5
-URGENCY = {"alert": 0, "clear": 1, "notice": 2, "status": 3, "summary": 3}
+URGENCY = {"alert": 0, "escalate": 0, "clear": 1, "notice": 2, "status": 3, "summary": 3}
 
 Notify = Callable[[str, str], None]  # a reason and a sentence; called from the sink's thread
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_py.bundle import load_bundle
+from firmware_py.checks.length import WRONG_LENGTH
 from firmware_py.config.settings import Settings
 from firmware_py.frames import US, FrameBatch
 from hil.bench import process
@@ -91,12 +92,12 @@ def _send(frames: FrameBatch, port: int, pid: int) -> Iterator[tuple[float, floa
 
 
 def _with_attacks(workload: Workload, frames: FrameBatch) -> FrameBatch:
-    """Two frames of the wrong length on one ID after another: each pair is one alert."""
+    """A few frames of the wrong length on one ID after another: just enough for an alert each."""
     profile, edited = load_bundle(workload.bundle), frames[np.arange(len(frames))]
     fast = profile.ids["can_id"][profile.ids["period_us"] <= ATTACKED_PERIOD_US]
     targets = np.intersect1d(fast, profile.tables["length"]["can_id"])
     times_us = range(int(frames.t_us[0] + WARM_UP_S * US), int(frames.t_us[-1]), ATTACK_EVERY_US)
     for number, t_us in enumerate(times_us if len(targets) else ()):
         own = (frames.can_id == targets[number % len(targets)]) & (frames.t_us >= t_us)
-        edited.length[own.nonzero()[0][:2]] = 0
+        edited.length[own.nonzero()[0][: WRONG_LENGTH.repeats]] = 0
     return edited

@@ -86,6 +86,8 @@ def _cloned(profile: Profile, copies: int) -> Profile:
         for copy, part in enumerate(parts):
             for column in {"can_id", "reference_id"} & set(rows.dtype.names or ()):
                 part[column] = _clone_ids(profile.ids["can_id"], part[column], copy)
+            if name == "groups":
+                part["group"] += (part["group"] > 0) * np.uint16(copy * len(rows))
         for column in {"most_frames", "usual_rate"} & set(rows.dtype.names or ()):
             whole_bus[column] *= copies
         tables[name] = np.concatenate([*parts, whole_bus])

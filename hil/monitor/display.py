@@ -9,7 +9,14 @@ from typing import Any, TextIO
 from firmware_py.cli import printable
 from firmware_py.events import Event
 
-COLOURS = {"alert": "1;31", "clear": "32", "notice": "33", "status": "2", "link": "35"}
+COLOURS = {
+    "alert": "1;31",
+    "escalate": "31",
+    "clear": "32",
+    "notice": "33",
+    "status": "2",
+    "link": "35",
+}
 MAX_CHARACTERS = 600
 
 
@@ -26,11 +33,13 @@ def show(item: Event | str, colour: bool) -> str:
 
 def _describe(event: Event) -> str:
     get = event.get
-    if event["event"] == "alert":
+    if event["event"] in ("alert", "escalate"):
         signal = (
             f"; {get('signal')} = {get('value')} {get('unit', '')}" if "signal" in event else ""
         )
-        return f"{_subject(event)} ({get('severity')}): {get('evidence')}{signal}".rstrip()
+        text = f"{_subject(event)} ({get('severity')}): {get('evidence')}{signal}".rstrip()
+        ids = get("can_ids")
+        return text + (f"; on {' '.join(map(str, ids))}" if isinstance(ids, list) else "")
     if event["event"] == "clear":
         seconds = get("duration_s")
         lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds
@@ -38,6 +47,7 @@ def _describe(event: Event) -> str:
     if event["event"] == "notice":
         return f"{get('reason')}: {get('detail')}"
     parts = [f"{get('frames')} frames", f"{get('dropped')} dropped", f"{get('alerts')} alerts"]
+    parts += [f"{get('suppressed')} flags suppressed"] * bool(get("suppressed"))
     if event["event"] == "status":
         parts += [f"bus {get('bus')}", f"lag {get('lag_ms')} ms"]
         parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)

@@ -14,7 +14,7 @@ import numpy as np
 
 from firmware_py import cli, frames
 from firmware_py.config import settings
-from firmware_py.engine import incidents
+from firmware_py.engine import aggregate
 from firmware_py.frames import FrameBatch
 from firmware_py.runtime.gateway import Gateway
 from firmware_py.sources import socketcan
@@ -45,7 +45,7 @@ def _run(args: argparse.Namespace) -> int:
         return socketcan.SocketCan(sock)
 
     if args.no_merging:
-        incidents.MERGE_AFTER = incidents.MAX_OPEN
+        aggregate.MERGE_AFTER = aggregate.MAX_OPEN
     Gateway(settings.from_arguments(args), open_source).run()
     return 0
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import can
 import numpy as np
 
-from firmware_py.engine.incidents import PATIENCE_US
 from firmware_py.frames import US, format_id
 from firmware_py.preprocess.timeline import SLEEP_US
 from hil.monitor.collector import Collector
@@ -17,7 +16,7 @@ from hil.playback.player import Playback, play
 from training.data.truth import Verdict, incidents, judge
 from training.evaluation.cases import Case
 
-BREAK_S = (SLEEP_US + PATIENCE_US / 3) / US  # the gateway takes it for a sleep, and starts afresh
+BREAK_S = SLEEP_US / US + 0.5  # the gateway takes it for a sleep, and starts afresh
 MAX_SHARE_LOST = 0.001
 
 

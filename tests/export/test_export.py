@@ -1,10 +1,12 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import onnx
 import pytest
 
 from export import converters, write
+from export.summary import summarize
 from firmware_py.bundle import load_bundle
 from firmware_py.errors import PirdError
 from firmware_py.logs.candump import format_lines
@@ -27,6 +29,15 @@ def test_a_bare_export_says_that_it_is_simulated(export_run, profile):
     assert "SIMULATED" in done.stdout
     assert "No payload check on" in done.stdout
     assert profile.origin["simulated"] is True
+
+
+def test_export_says_what_little_data_costs():
+    learned = learn_from([Source.of("a", drive(1, 30)[3000:15_000])], Options(checks=("rate",)))
+    text = " ".join(summarize(learned, Path("b"), 0).split())
+    assert "limits lie 3.9 times beyond" in text
+    assert "less sensitive: with an hour, that factor would be 2.0" in text
+    assert "are off: they need 79 s" in text
+    assert "No capture shows key-on or key-off" in text
 
 
 def test_the_forest_is_one_tree_ensemble_node(bundle):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import errno
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +13,28 @@ from typing import Any
 import numpy as np
 
 from firmware_py.bundle import MAX_IDS
-from firmware_py.errors import LogError
+from firmware_py.errors import LogError, PirdError
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.preprocess.timeline import SLEEP_US, Timeline
 from training.data.schedule import Schedule, measure_schedules
 
 PIECE_FRAMES = 1 << 18
+BYTES_PER_FRAME = 50  # of classic CAN, here and sorted by ID
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for the captures, with a clear error if its disk fills up."""
+    try:
+        with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
+            yield Path(scratch)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise PirdError(
+            f"{tempfile.gettempdir()} is full, and training needs about {BYTES_PER_FRAME} bytes a "
+            "frame there; make room, or set TMPDIR to a folder on another disk"
+        ) from error
 
 
 def record_layout(width: int) -> np.dtype[Any]:
@@ -62,7 +81,7 @@ def cache_capture(name: str, batches: Iterable[FrameBatch], stem: Path) -> Captu
     for number, piece in enumerate(_pieces(capture, batches)):
         if len(capture.schedules.keys() | set(np.unique(piece.can_id).tolist())) > MAX_IDS:
             raise LogError(f"{name} has more than {MAX_IDS} IDs; train on benign traffic only")
-        to_records(piece).tofile(capture.piece(number))
+        capture.piece(number).write_bytes(to_records(piece).data)
         capture.widths.append(piece.data.shape[1])
         steps_us = np.diff(piece.t_us)
         capture.seconds += float(steps_us[steps_us < SLEEP_US].sum()) / US

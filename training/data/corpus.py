@@ -52,16 +52,16 @@ class Span:
         for piece in self.capture.read(self.start, self.stop):
             yield from piece.split(MAX_BATCH)
 
-    def traffic(self, ids: Array) -> Iterator[Traffic]:
+    def traffic(self, ids: Array, groups: Array | None = None) -> Iterator[Traffic]:
         """The span as the engine's checks would see it."""
-        timeline, router, first = Timeline(), Router(ids), True
+        timeline, router, first = Timeline(), Router(ids, groups), True
         for batch in self.batches():
             for stretch in timeline.stretches(batch):
                 if first or stretch.leap_us:
                     begin = router.join_in if first and self.start else router.restart
                     begin(int(stretch.frames.t_us[0]))
                 first = False
-                yield router(stretch.frames)
+                yield router(stretch.frames, stretch.behind)
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ class Corpus:
     ids: Array
     spans: tuple[Span, ...]
     hints: Mapping[int, Hints] = field(default_factory=dict)
+    groups: Array | None = None  # once they have been learned
 
     @property
     def frames(self) -> int:
@@ -146,5 +147,5 @@ def _write_partition(path: Path, batches: list[Traffic], slots: int) -> Partitio
     for name, column in {**columns, "data": frames.data}.items():
         records[name] = column
     order = slot.argsort(kind="stable")
-    records[order].tofile(path)
+    path.write_bytes(records[order].data)  # unlike `tofile`, this says why it fails
     return Partition(path, records.dtype, slot[order].searchsorted(np.arange(slots + 1)))

@@ -15,6 +15,7 @@ SPAN_GAPS = 8  # a period is measured over this many gaps, which evens out batch
 MIN_FRAMES = 12
 ON_TIME = 0.2  # of the period
 MIN_SHARE_ON_TIME = 0.6
+MAX_PAUSE_US = US // SPAN_GAPS  # in a mean: a longer pause is the ID's being switched off
 MAX_PERIOD_US = 10 * US
 
 
@@ -61,4 +62,6 @@ def _measure(t_us: Array) -> Schedule:
     low, high = np.quantile(means_us[on_time], [0.1, 0.9], method="nearest")
     period_us = means_us[(means_us >= low) & (means_us <= high)].mean()
     jitter_us = np.quantile(np.abs(np.diff(t_us) - period_us), 0.99)
-    return Schedule(len(t_us), float(period_us), float(jitter_us), float(on_time.mean()))
+    # By time and not by frames, or a burst of frames once a second would pass for a fast schedule.
+    share = np.average(on_time, weights=np.clip(means_us, 1, max(MAX_PAUSE_US, period_us)))
+    return Schedule(len(t_us), float(period_us), float(jitter_us), float(share))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.can.fields import Field, payload_views
-from firmware_py.frames import Array, fit_width, payload_width
+from firmware_py.frames import US, Array, fit_width, payload_width
 from training.data.schedule import ON_TIME
 from training.data.signals import find_signals
 
@@ -69,6 +69,11 @@ class Stream:
     def steps(self) -> Array:
         """The rows that are usable, and directly follow a usable row."""
         return (self.usable[1:] & self.usable[:-1] & self.unbroken[1:]).nonzero()[0] + 1
+
+    @cached_property
+    def seconds(self) -> float:
+        """For how long a scheduled ID was seen to run."""
+        return int(self.usable.sum()) * self.period_us / US
 
     @cached_property
     def views(self) -> Array:

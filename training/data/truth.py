@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 from firmware_py.events import Event
 from firmware_py.frames import ID_MASK, US
@@ -26,6 +28,7 @@ class Incident:
     alert: Event
     start_s: float
     end_s: float
+    escalations: tuple[Event, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,19 @@ class Verdict:
 
 
 def incidents(events: Iterable[Event], end_s: float) -> list[Incident]:
-    """Pair alerts with their clears. One that never clears lasts until `end_s`."""
-    alerts, ends = [], {}
+    """Join alerts to their escalations and clears. One that never clears lasts until `end_s`."""
+    alerts, ends, later = [], {}, defaultdict(list)
     for event in events:
         if event["event"] == "alert":
             alerts.append(event)
+        elif event["event"] == "escalate":
+            later[event["incident"]].append(event)
         elif event["event"] == "clear":
             ends[event["incident"]] = event["t"]
-    return [Incident(alert, alert["t"], ends.get(alert["incident"], end_s)) for alert in alerts]
+    return [
+        Incident(a, a["t"], ends.get(a["incident"], end_s), tuple(later[a["incident"]]))
+        for a in alerts
+    ]
 
 
 def judge(
@@ -77,12 +85,16 @@ def judge(
 
 def _find(attack: Attack, found: list[Incident]) -> Finding:
     start_s, end_s = attack.start_us / US, attack.end_us / US + GRACE_S
-    during = [incident for incident in found if start_s <= incident.start_s <= end_s]
-    hit = next((incident for incident in during if _names(incident.alert, attack.can_id)), None)
-    if hit is None:
-        return Finding(attack, None, None, len(during))
-    return Finding(attack, hit.start_s - start_s, hit.alert["reason"], len(during))
+    alerts = sum(start_s <= incident.start_s <= end_s for incident in found)
+    said = [(incident.start_s, incident.alert) for incident in found]
+    said += [(event["t"], event) for incident in found for event in incident.escalations]
+    hits = [(t, e["reason"]) for t, e in said if start_s <= t <= end_s and _names(e, attack.can_id)]
+    if not hits:
+        return Finding(attack, None, None, alerts)
+    t_s, reason = min(hits, key=itemgetter(0))
+    return Finding(attack, t_s - start_s, reason, alerts)
 
 
 def _names(alert: Event, can_id: int | None) -> bool:
-    return can_id is None or int(alert["can_id"] or "-1", 16) == can_id & ID_MASK
+    named = filter(None, [alert["can_id"], *alert.get("can_ids", ())])
+    return can_id is None or can_id & ID_MASK in (int(name, 16) for name in named)

@@ -10,10 +10,11 @@ import numpy as np
 from firmware_py.can.fields import WORD_BITS, Field, payload_views
 from firmware_py.checks.agreement import Snapshots
 from firmware_py.frames import CLASSIC_BYTES, Array
-from firmware_py.preprocess.power import fast_ids
+from firmware_py.preprocess.state import fast_ids
 from firmware_py.preprocess.traffic import POLL_US
 from training.data.corpus import Corpus
 from training.data.stream import run_lengths
+from training.learners.calibration import DEFAULT, Calibration
 
 MAX_CELLS = 1 << 21  # polls times IDs; past it, polls are left out evenly
 MAX_POLLS = 12_000
@@ -25,7 +26,6 @@ MAX_REFERENCES = 3
 MIN_WIDTH = 8
 MIN_VALUES = 40
 MIN_CORRELATION = 0.995
-ERROR_FACTOR = 2  # times the error that 99% of polls stay under
 MAX_TOLERANCE = 0.25  # of the range seen
 
 MIN_BIT_FLIPS = 20  # in step with its copy; any two slow bits flip together once or twice by chance
@@ -48,9 +48,15 @@ class Reference(NamedTuple):
     tolerance: float
 
 
-def learn(corpus: Corpus) -> list[tuple[object, ...]]:
+def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> list[tuple[object, ...]]:
+    if corpus.seconds < calibration.enough_s:
+        return []
     signals, bits = _candidates(corpus)
-    found = [*_copies_of_signals(signals[:MAX_CANDIDATES]), *_copies_of_bits(bits[:MAX_CANDIDATES])]
+    margin = calibration.margin(corpus.seconds)
+    found = [
+        *_copies_of_signals(signals[:MAX_CANDIDATES], margin),
+        *_copies_of_bits(bits[:MAX_CANDIDATES]),
+    ]
     return [
         (own.can_id, own.length, *own.field, other.can_id, other.length, *other.field, *relation)
         for own, references in sorted(found, key=lambda pair: pair[0][:3])
@@ -136,7 +142,9 @@ def _both(own: Series, other: Series) -> tuple[Array, Array]:
     return own.values[heard], other.values[heard]
 
 
-def _copies_of_signals(signals: list[Series]) -> Iterator[tuple[Series, list[Reference]]]:
+def _copies_of_signals(
+    signals: list[Series], margin: float
+) -> Iterator[tuple[Series, list[Reference]]]:
     for own, others in _likeliest(signals, MIN_CORRELATION):
         references = []
         for other in others[:MAX_REFERENCES]:
@@ -146,7 +154,7 @@ def _copies_of_signals(signals: list[Series]) -> Iterator[tuple[Series, list[Ref
             )
             offset = round(float(np.mean(y - gain * x)), 3)
             error = np.quantile(np.abs(y - gain * x - offset), 0.99)
-            tolerance = ERROR_FACTOR * error + 2 * max(abs(gain), 1)
+            tolerance = margin * error + 2 * max(abs(gain), 1)
             if tolerance <= MAX_TOLERANCE * np.ptp(y):
                 references.append(Reference(other, gain, offset, round(tolerance, 3)))
         yield own, references

@@ -10,6 +10,7 @@ from firmware_py.can.fields import Field
 from firmware_py.checks.checksum import BITS, Checksum, Formulas
 from firmware_py.frames import Array
 from training.data.stream import Stream
+from training.learners.calibration import DEFAULT, MIN_MARGIN, Calibration
 from training.learners.gf2 import Basis, as_integer
 
 SAMPLE_PAYLOADS = 2000
@@ -20,7 +21,7 @@ MIN_SOURCE_BITS = 12
 BLOCK = 1 << 16
 
 
-def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     data = stream.data[stream.usable, : stream.length]
     if not stream.period_us or not data.size:
         return
@@ -28,10 +29,11 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
     bits = np.unpackbits(sample, axis=1, bitorder="little").astype(np.int64)  # (payloads, bits)
     bits = np.column_stack([bits, np.ones(len(bits), np.int64)])  # the last carries the constant
     columns = [as_integer(column) for column in bits.T]
+    spare_bits = MIN_SPARE_BITS * calibration.margin(stream.seconds) / MIN_MARGIN
     for field in _candidates(stream, columns):
         # A CRC can pass for a sum on little data, but not the reverse: XOR has the first claim.
-        xor = _solve(bits, columns, field, additive=False)
-        solution = xor or _solve(bits, columns, field, additive=True)
+        xor = _solve(bits, columns, field, False, spare_bits)
+        solution = xor or _solve(bits, columns, field, True, spare_bits)
         if solution and _is_broad(solution[2]):
             row = stream.rule(field, not xor, *solution)
             if _always_holds(row, data, field.read(stream.views)[stream.usable]):
@@ -80,11 +82,11 @@ def _candidates(stream: Stream, columns: list[int]) -> list[Field]:
 
 
 def _solve(
-    bits: Array, columns: list[int], field: Field, additive: bool
+    bits: Array, columns: list[int], field: Field, additive: bool, spare_bits: float
 ) -> tuple[int, int, Array, Array] | None:
     """(constant, guard value, weights, guard). A sum is solved bit by bit, from the lowest."""
     basis = _basis(columns, field.bits)
-    if (len(bits) - basis.rank) * field.width < MIN_SPARE_BITS:
+    if (len(bits) - basis.rank) * field.width < spare_bits:
         return None
     target = bits[:, field.bits] @ (1 << np.arange(field.width))
     weights = np.zeros(len(columns), np.int64)

@@ -10,6 +10,7 @@ from firmware_py.can.fields import Field
 from firmware_py.checks.counter import breaks, most_lost
 from firmware_py.frames import Array
 from training.data.stream import Stream
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_STEPS = 60
 SAMPLE_STEPS = 200
@@ -21,7 +22,7 @@ MAX_COUNTERS = 3
 VARIETY_SAMPLE = 1000
 
 
-def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     steps = stream.steps
     if not stream.period_us or len(steps) < MIN_STEPS:
         return
@@ -37,7 +38,9 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
         step = int(np.bincount((value - before) % modulus).argmax())
         counts_through = modulus > 1 << field.width - 1 and np.bincount(value).all()
         broken = breaks(value, before, step, modulus, lost)
-        if step and counts_through and broken.mean() <= MAX_SHARE_BROKEN:
+        counts = step and counts_through and broken.mean() <= MAX_SHARE_BROKEN
+        # The low bits of a ramp count too, until it ends. Only a long one is a clock.
+        if counts and (stream.seconds >= calibration.enough_s or not _carries(stream, field)):
             taken |= set(field.bits)
             flawless = not broken.any() and len(steps) >= FLAWLESS_STEPS
             rules.append(stream.rule(field, modulus, step, flawless))
@@ -45,6 +48,17 @@ def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
     # Beside a payload at rest a checksum counts too, most often downwards or in larger steps.
     if counts_up or (rules and _is_varied(stream)):
         yield from rules[:MAX_COUNTERS]
+
+
+def _carries(stream: Stream, field: Field) -> bool:
+    """Another bit flips when the field wraps, and only then."""
+    steps = stream.steps[:VARIETY_SAMPLE]
+    values = field.read(stream.views)
+    wraps = values[steps] < values[steps - 1]
+    flips = np.unpackbits(stream.data[steps] ^ stream.data[steps - 1], axis=1, bitorder="little")
+    flips[:, field.bits] = 0
+    differences = (flips != wraps[:, None]).sum(axis=0)
+    return bool((differences < (1 - MIN_SHARE_IN_SAMPLE) * wraps.sum()).any())
 
 
 def _is_varied(stream: Stream) -> bool:

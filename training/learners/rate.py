@@ -9,11 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_py.checks.rate import DEPTH, surplus
+from firmware_py.frames import Array
 from training.data.stream import Stream, run_lengths
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_WINDOWS = 10
 MIN_SURPLUS = 3.5  # frames; an event or two between scheduled frames stay below it
-MARGIN = 1.5  # frames above the most seen
 SUSTAINED_SURPLUS = 6.5  # twice the rate, for 15 frames
 SLOW_PERIOD_US = 150_000
 FAST_PERIOD_US = 70_000  # slower IDs are often sent early on a change, seen in training or not
@@ -23,19 +24,33 @@ EXTRA_SURPLUS = 0.7
 BLOCK = 1 << 16
 
 
-def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
-    rows = ((run_lengths(stream.unbroken) >= DEPTH) & stream.settled).nonzero()[0]
-    if not stream.period_us or len(rows) < MIN_WINDOWS:
+def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
+    most = most_surplus(stream)
+    if most is None:
         if stream.hints.confirm(stream.period_us):
             yield stream.can_id, math.inf, MIN_SURPLUS, math.inf
         return
-    windows = sliding_window_view(stream.t_us, DEPTH + 1)
-    blocks = np.split(rows - DEPTH, range(BLOCK, len(rows), BLOCK))
-    most = max(float(surplus(windows[block], stream.period_us).max()) for block in blocks)
-    limit = max(MIN_SURPLUS, most + MARGIN)
-    strict = most < STRICT_SURPLUS and len(rows) >= STRICT_WINDOWS
+    # A surplus is a count of frames that may well be zero, so the margin is added.
+    margin = calibration.margin(stream.seconds)
+    limit = max(min(MIN_SURPLUS + margin - 1, SUSTAINED_SURPLUS), most + margin / 2)
+    strict = most < STRICT_SURPLUS and len(_windows(stream)) >= STRICT_WINDOWS
     if stream.period_us <= FAST_PERIOD_US:
         yield stream.can_id, limit, math.inf, EXTRA_SURPLUS if strict else math.inf
     else:
         sustained = strict and stream.period_us <= SLOW_PERIOD_US
         yield stream.can_id, SUSTAINED_SURPLUS if sustained else math.inf, limit, math.inf
+
+
+def most_surplus(stream: Stream) -> float | None:
+    """None without a schedule, or with too few frames."""
+    rows = _windows(stream)
+    if not stream.period_us or len(rows) < MIN_WINDOWS:
+        return None
+    windows = sliding_window_view(stream.t_us, DEPTH + 1)
+    blocks = np.split(rows - DEPTH, range(BLOCK, len(rows), BLOCK))
+    return max(float(surplus(windows[block], stream.period_us).max()) for block in blocks)
+
+
+def _windows(stream: Stream) -> Array:
+    """The rows that end a whole window."""
+    return ((run_lengths(stream.unbroken) >= DEPTH) & stream.settled).nonzero()[0]

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from firmware_py.can.fields import WORD_BITS
 from firmware_py.checks.replay import NOISE_FRAMES, PHRASE, payload_hashes, phrase_hashes
 from training.data.stream import Stream, run_lengths
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_FRAMES = 100
 MIN_CYCLE = 16  # the commonest counter, which may be hiding behind noise
@@ -19,19 +20,19 @@ CYCLIC = 0.98
 MIN_WIDTH = 3
 MIN_SHARE_EACH_WAY = 0.15
 MIN_ECHO_US = 1_000_000
-ECHO_FACTOR = 2  # times the longest echo seen
 MAX_PERIOD_US = 125_000
 MIN_CHANGES = 8
 
 
-def learn(stream: Stream) -> Iterator[tuple[object, ...]]:
+def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     # A slow ID may be part of the way through a cycle that is longer than the capture.
     if not 0 < stream.period_us <= MAX_PERIOD_US or stream.usable.sum() < MIN_FRAMES:
         return
     if noise := _noise_bits(stream):
         cycle = _cycle(stream)
         least = max(MIN_ECHO_US // stream.period_us, NOISE_FRAMES) - PHRASE
-        yield stream.can_id, cycle, max(least, ECHO_FACTOR * _longest_echo(stream, cycle)), noise
+        most = int(calibration.margin(stream.seconds) * _longest_echo(stream, cycle))
+        yield stream.can_id, cycle, max(least, most), noise
 
 
 def _longest_echo(stream: Stream, cycle: int) -> int:

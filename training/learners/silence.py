@@ -6,31 +6,42 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.checks.silence import OwedIds
-from firmware_py.frames import US
-from firmware_py.preprocess.power import FAST_PERIOD_US
+from firmware_py.frames import US, Array
+from firmware_py.preprocess.state import FAST_PERIOD_US
 from training.data.corpus import Corpus
 from training.data.stream import Hints
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_FRAMES = 30
 MIN_SILENCE_US = 1_200_000
 MIN_PERIODS = 30  # for slow IDs, which often take a break
-SILENCE_FACTOR = 3  # times the longest silence seen
+MIN_CHANCES = 10  # a longer limit needs this many times as much training, to be put to the test
 MAX_SEEN_PERIODS = 5
 MAX_SEEN_US = US  # an ID that was away for longer comes and goes as it likes
 
 
-def learn(corpus: Corpus) -> Iterator[tuple[object, ...]]:
-    longest_us = np.zeros(len(corpus.ids), np.int64)
-    for span in corpus.spans:
-        owed = OwedIds(len(corpus.ids))
-        for traffic in span.traffic(corpus.ids):
-            longest_us = np.maximum(longest_us, owed.silence_us(traffic).max(axis=0, initial=0))
-    for row, seen_us in zip(corpus.ids, longest_us.tolist(), strict=True):
+def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
+    margin = calibration.margin(corpus.seconds)
+    for row, away_us, pause_us in zip(corpus.ids, *_longest_silences(corpus), strict=True):
         period_us, hints = int(row["period_us"]), corpus.hints.get(int(row["can_id"]), Hints())
         known = row["frames"] >= MIN_FRAMES or hints.confirm(period_us)
-        if not known or seen_us > max(MAX_SEEN_US, MAX_SEEN_PERIODS * period_us):
+        if not known or away_us > max(MAX_SEEN_US, MAX_SEEN_PERIODS * period_us):
             continue
-        if period_us or 0 < seen_us <= FAST_PERIOD_US:  # without a schedule, but never long away
+        if period_us or 0 < away_us <= FAST_PERIOD_US:  # without a schedule, but never long away
             periods = MIN_PERIODS if period_us > FAST_PERIOD_US else 0
-            yield row["can_id"], max(MIN_SILENCE_US, periods * period_us, SILENCE_FACTOR * seen_us)
+            limit_us = max(MIN_SILENCE_US, periods * period_us, margin * pause_us)
+            if limit_us == MIN_SILENCE_US or corpus.seconds * US >= MIN_CHANCES * limit_us:
+                yield row["can_id"], limit_us
+
+
+def _longest_silences(corpus: Corpus) -> tuple[Array, Array]:
+    """By slot: of any kind, and of those that ended with a frame and not with a change of state."""
+    away_us, pause_us = np.zeros((2, len(corpus.ids)), np.int64)
+    for span in corpus.spans:
+        silence_us = np.zeros((1, len(corpus.ids)), np.int64)
+        for traffic in span.traffic(corpus.ids, corpus.groups):
+            silence_us = np.vstack([silence_us[-1], traffic.unheard_us * traffic.expected])
+            away_us = np.maximum(away_us, silence_us.max(axis=0))
+            ended = traffic.expected & (silence_us[1:] <= silence_us[:-1])
+            pause_us = np.maximum(pause_us, (silence_us[:-1] * ended).max(axis=0, initial=0))
+    return away_us, pause_us

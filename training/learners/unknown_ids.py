@@ -10,12 +10,12 @@ from firmware_py.can.transport import is_session
 from firmware_py.checks.unknown_ids import BURST_US
 from firmware_py.model.moments import GLOBAL_ID
 from training.data.corpus import Corpus
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_BURST = 14
-BURST_FACTOR = 2
 
 
-def learn(corpus: Corpus) -> Iterator[tuple[object, ...]]:
+def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     """IDs found in only one span show what a drive can hold that the others did not."""
     first_us = np.full((len(corpus.spans), len(corpus.ids)), -1)
     late = np.zeros(first_us.shape, bool)
@@ -31,4 +31,4 @@ def learn(corpus: Corpus) -> Iterator[tuple[object, ...]]:
         t_us = np.sort(times_us[counted])
         counts = np.arange(1, len(t_us) + 1) - t_us.searchsorted(t_us - BURST_US)
         most = max(most, int(counts.max(initial=0)))
-    yield GLOBAL_ID, max(MIN_BURST, BURST_FACTOR * most)
+    yield GLOBAL_ID, max(MIN_BURST, int(calibration.margin(corpus.seconds) * most))

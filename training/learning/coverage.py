@@ -7,8 +7,8 @@ import numpy as np
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 
-BUS_CHECKS = ("flood", "unknown_ids")
-TIMING_CHECKS = ("forest", "rate", "silence")
+BUS_CHECKS = ("flood", "unknown_ids", "rogue")
+TIMING_CHECKS = ("forest", "rate", "silence", "burst", "slow")
 PAYLOAD_CHECKS = ("counter", "checksum", "jump", "range", "freeze", "replay", "agreement")
 
 

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from firmware_py.can.fields import Field
-from firmware_py.checks.base import BUS
+from firmware_py.checks.base import BUS, NOTICE
 from firmware_py.engine import Engine
-from firmware_py.engine.incidents import Episode
+from firmware_py.engine.debounce import Episode
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 from training.data.corpus import Corpus
 from training.learners import learn_tables
+from training.learners.calibration import DEFAULT, Calibration
 
 MIN_OVERLAP = 0.4  # less data may put a field's edges elsewhere
 
@@ -26,23 +28,35 @@ class Misfire(NamedTuple):
 
 
 def trial(
-    rest: Corpus, held_out: Corpus, checks: tuple[str, ...]
-) -> tuple[dict[str, Array], set[Misfire]]:
-    """Learn from the rest, and run the gateway's own engine over what was held out."""
-    tables = learn_tables(rest, checks)
-    profile = Profile(checks, {"ids": rest.ids, **tables})
-    misfires = set()
+    rest: Corpus, held_out: Corpus, checks: tuple[str, ...], calibration: Calibration = DEFAULT
+) -> tuple[dict[str, Array], Counter[Misfire]]:
+    """Learn from the rest, and count each rule's alerts on what was held out."""
+    tables = learn_tables(rest, checks, calibration)
+    state = {} if rest.groups is None else {"groups": rest.groups}
+    profile = Profile(checks, {"ids": rest.ids, **state, **tables})
+    misfires: Counter[Misfire] = Counter()
 
     def note(episode: Episode) -> None:
-        if episode.can_id != BUS:
-            misfires.add(Misfire(episode.check, episode.can_id, episode.evidence.field))
+        if episode.can_id != BUS and episode.rule.severity != NOTICE:
+            misfires[Misfire(episode.check, episode.can_id, episode.evidence.field)] += 1
 
     for span in held_out.spans:
         engine = Engine(profile)
-        engine.incidents.on_confirm = note
+        engine.on_confirm = note
         for batch in span.batches():
             engine.feed(batch)
     return tables, misfires
+
+
+def over_budget(misfires: Counter[Misfire], allowed: int) -> tuple[set[Misfire], int]:
+    """The rules to drop, the noisiest first, and how many false alerts the budget has left."""
+    dropped = set()
+    for misfire in sorted(misfires, key=lambda m: (misfires[m], m.check, m.can_id, m.field or ())):
+        if misfires[misfire] <= allowed:
+            allowed -= misfires[misfire]
+        else:
+            dropped.add(misfire)
+    return dropped, allowed
 
 
 def disarm(tables: Mapping[str, Array], misfires: Iterable[Misfire]) -> dict[str, Array]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,13 +17,15 @@ from firmware_py.frames import Array, FrameBatch
 from firmware_py.logs import read_log
 from firmware_py.model.features import WINDOW
 from firmware_py.model.profile import Profile
-from training.data.cache import Capture, cache_capture
+from training.data.cache import Capture, cache_capture, scratch_folder
 from training.data.corpus import Corpus, Span, cut_spans, partition_by_id
 from training.data.dbc import Database
 from training.data.schedule import Schedule, id_table
 from training.detectors import Detector
+from training.learners.calibration import Calibration
 from training.learning import forest
-from training.learning.heldout import Misfire, disarm, trial
+from training.learning.groups import learn_groups
+from training.learning.heldout import Misfire, disarm, over_budget, trial
 from training.learning.options import Options
 from training.learning.parallel import run_all
 from training.learning.windows import Windows, collect
@@ -76,19 +78,22 @@ def learn_simulated(options: Options) -> Learned:
 def learn_from(sources: Sequence[Source], options: Options) -> Learned:
     database = Database(options.dbc) if options.dbc else None
     # One BLAS thread keeps sums in one order, and so the bundle the same on every run.
-    with tempfile.TemporaryDirectory(prefix="pird-") as scratch, threadpool_limits(1):
-        captures = _read(sources, Path(scratch))
+    with scratch_folder() as scratch, threadpool_limits(1):
+        captures = _read(sources, scratch)
         ids = id_table(_schedules(captures))
         heavy = sum(capture.frames for capture in captures) > HEAVY_FRAMES
         spans = run_all(
             "sorting", partition_by_id, [(span, ids) for span in cut_spans(captures)], heavy
         )
         corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
+        corpus = replace(corpus, groups=learn_groups(corpus))
+        calibration = Calibration(options.false_alerts_per_hour, len(ids))
         rules = tuple(name for name in options.checks if name != "forest")
-        fitted = _learn_forest(corpus, options, heavy)
-        tables, misfires = _learn_rules(corpus, rules)
+        tables, misfires, allowed = _learn_rules(corpus, rules, calibration)
+        fitted = _learn_forest(corpus, options, allowed, heavy)
         remarks = database.remarks(corpus) if database else []
     tables |= database.tables(ids) if database else {}
+    tables |= {} if corpus.groups is None else {"groups": corpus.groups}
     tables |= {"ids": ids, "moments": fitted.moments, "forest": fitted.table}
     profile = Profile(options.checks, tables, fitted.model, _origin(captures, options))
     return Learned(profile, fitted.detector, frozenset(misfires), tuple(remarks))
@@ -134,7 +139,7 @@ def _schedules(captures: Iterable[Capture]) -> dict[int, list[Schedule]]:
     return schedules
 
 
-def _learn_forest(corpus: Corpus, options: Options, heavy: bool) -> forest.Fitted:
+def _learn_forest(corpus: Corpus, options: Options, allowed: int, heavy: bool) -> forest.Fitted:
     share = SAMPLE_WINDOWS / corpus.frames
     jobs = [(span, corpus.ids, share, options.seed, options.paper) for span in corpus.spans]
     windows = dict(zip(corpus.spans, run_all("windows", collect, jobs, heavy), strict=True))
@@ -149,7 +154,6 @@ def _learn_forest(corpus: Corpus, options: Options, heavy: bool) -> forest.Fitte
         return fitted
     folds = [(merged(rest.spans), held_out, options) for rest, held_out in corpus.folds()]
     runs = [run for found in run_all("thresholds", _fold_runs, folds, heavy) for run in found]
-    allowed = int(options.false_alerts_per_hour * corpus.seconds / 3600)
     return replace(fitted, table=forest.calibrate(fitted, runs, allowed))
 
 
@@ -158,20 +162,26 @@ def _fold_runs(rest: Windows, held_out: Corpus, options: Options) -> list[forest
     return forest.held_out_runs(fitted, held_out) if fitted else []
 
 
-def _learn_rules(corpus: Corpus, checks: tuple[str, ...]) -> tuple[dict[str, Array], set[Misfire]]:
+def _learn_rules(
+    corpus: Corpus, checks: tuple[str, ...], calibration: Calibration
+) -> tuple[dict[str, Array], set[Misfire], int]:
+    """The tables, the rules dropped from them, and the false alerts left for the forest."""
+    allowed = calibration.allowed(corpus.seconds)
     if not checks:
-        return {}, set()
+        return {}, set(), allowed
     # The final rules are tried too, on their own traffic: a fold may not have had them all.
-    jobs = [(rest, held_out, checks) for rest, held_out in [(corpus, corpus), *corpus.folds()]]
-    trials = run_all("checks", trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
-    misfires = {misfire for _, found in trials for misfire in found}
-    return disarm(trials[0][0], misfires), misfires
+    splits = [(corpus, corpus), *corpus.folds()]
+    jobs = [(rest, held_out, checks, calibration) for rest, held_out in splits]
+    (tables, own), *folds = run_all("checks", trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
+    misfires, allowed = over_budget(own | sum((found for _, found in folds), Counter()), allowed)
+    return disarm(tables, misfires), misfires, allowed
 
 
 def _origin(captures: Sequence[Capture], options: Options) -> dict[str, Any]:
     return {
         "detector": options.model,
         "seed": options.seed,
+        "budget": options.false_alerts_per_hour,
         "simulated": False,
         "dbc": options.dbc.name if options.dbc else None,
         "captures": [

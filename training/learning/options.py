@@ -10,6 +10,7 @@ from firmware_py import cli
 from firmware_py.bundle import MAX_K
 from firmware_py.checks import CHECKS
 from firmware_py.errors import PirdError
+from training.learners.calibration import DEFAULT_BUDGET
 
 MODELS = ("iforest", "ocsvm", "lof", "hbos", "elliptic", "autoencoder")
 
@@ -21,7 +22,7 @@ class Options:
     paper: bool = False
     k: int = 10
     seed: int = 0
-    false_alerts_per_hour: float = 0.1  # the forest's budget on held-out traffic
+    false_alerts_per_hour: float = DEFAULT_BUDGET  # for all checks together
     channel: str | None = None
     dbc: Path | None = None
 
@@ -43,7 +44,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         type=cli.positive,
         default=Options.false_alerts_per_hour,
         metavar="N",
-        help="the forest's false alerts an hour on held-out captures (default: %(default)s)",
+        help="false alerts an hour to aim for, over all checks (default: %(default)s)",
     )
     add("--dbc", type=Path, metavar="FILE", help="names and signal layouts for this bus")
     add("--seed", type=cli.integer(0, 2**32 - 1), default=0, metavar="N", help="(default: 0)")

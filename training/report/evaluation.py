@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from firmware_py.engine import names
+from firmware_py.events import Event
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from training.data import road
@@ -101,8 +102,20 @@ def _incident(outcome: Outcome, incident: Incident, number: int) -> Element:
         el("h3", _heading(incident)),
         el("p", alert["evidence"] + signal),
         note(when),
+        *(
+            el("p", _escalation(event, case.span_s[0]))
+            for event in incident.escalations[:MAX_PLOTS]
+        ),
         _plot(outcome, incident),
         id=f"incident-{number}",
+    )
+
+
+def _escalation(event: Event, origin_s: float) -> str:
+    subject = " ".join(event.get("can_ids") or [event["can_id"] or "the bus"])
+    return (
+        f"Escalated at {event['t'] - origin_s:.2f} s by {event['reason']} on {subject} "
+        f"({event['severity']}): {event['evidence']}"
     )
 
 

@@ -30,11 +30,13 @@ def edit(folder, change):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
-def test_format_version_1_still_opens_whole(tmp_path):
-    zipfile.ZipFile(ROOT / "tests/fixtures/bundle-v1.zip").extractall(tmp_path)
+@pytest.mark.parametrize(("version", "count"), [(1, 17), (2, 22)])
+def test_every_format_version_still_opens_whole(tmp_path, version, count):
+    zipfile.ZipFile(ROOT / f"tests/fixtures/bundle-v{version}.zip").extractall(tmp_path)
+    assert json.loads((tmp_path / "manifest.json").read_text())["format_version"] == version
     profile = load_bundle(tmp_path)
     assert set(profile.tables) == set(LAYOUTS) & {path.stem for path in tmp_path.glob("*.bin")}
-    assert len(profile.tables) == 17
+    assert len(profile.tables) == count
     named = [can_id for can_id, _ in alerts(scan(profile, attacked_drive()[0]))]
     assert named == ["0x0C0", "0x3E0", "0x1A0", None]
 
@@ -62,7 +64,7 @@ DAMAGE = {
     "does not belong with ids.bin": lambda f: rewrite(
         f, "silence.bin", tables.pack("silence", np.array([(0x777, 1)], LAYOUTS["silence"]))
     ),
-    "update pird-gateway": lambda f: edit(f, lambda m: m.update(format_version=2)),
+    "update pird-gateway": lambda f: edit(f, lambda m: m.update(format_version=3)),
     "`features`": lambda f: edit(f, lambda m: m["features"].reverse()),
     "`sha256`": lambda f: edit(f, lambda m: m["sha256"].update({"../other": "0"})),
     "self-test": lambda f: edit(f, lambda m: m["probe"]["scores"].reverse()),

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from firmware_py.checks import CHECKS
+from firmware_py.checks.base import Check, Evidence, flag_frames
 from firmware_py.frames import EXTENDED
 from tests.support import alerts, notices, of_kind, scan
 from tests.traffic import added, during, edited
@@ -56,6 +58,14 @@ CASES = {
     "freeze": (attack(DRIVE, "freeze", 12)[0], "0x0B0", "stood still"),
     "replay": (attack(DRIVE, "replay", 12)[0], "0x120", "repeat those of 2.7 s before"),
     "agreement": (forged(BRAKES, slow_down), "0x1A0", "from its copy in"),
+    "burst": (added(DRIVE, 12.01 + np.arange(3) / 200, 0x3E0, bytes(4)), "0x3E0", "3 extra frames"),
+    "slow": (
+        DRIVE[~(during(DRIVE, 12, 16, BRAKES) & (DRIVE.data[:, 6] % 2 == 0))],
+        "0x1A0",
+        "period 39",
+    ),
+    "rogue": (added(DRIVE, np.arange(12, 16, 0.1), 0x666), "0x666", "a steady 10 frames/s"),
+    "lone_id": (added(DRIVE[:0], np.arange(12, 16, 0.05), ENGINE), "0x0C0", "runs alone"),
 }
 
 
@@ -65,7 +75,7 @@ def test_a_check_finds_its_attack_and_says_why(profile, check):
     first = of_kind(alone(profile, check, frames), "alert")[0]
     assert (first["can_id"], first["reason"]) == (can_id, check)
     assert words in first["evidence"]
-    assert 12 < first["t"] < 15.5
+    assert 12 < first["t"] < 15.7
     assert alerts(alone(profile, check, DRIVE)) == []
 
 
@@ -97,6 +107,53 @@ def test_a_slow_id_may_be_sent_early_but_not_by_two_senders(profile):
     assert alerts(alone(profile, "rate", rival)) == [("0x18FEC100", "rate")]
 
 
+def test_a_counter_that_never_skipped_may_skip_now_and_then_but_not_every_second(profile):
+    def foreign(times_s):
+        return alerts(alone(profile, "counter", added(DRIVE, times_s, BRAKES, b"\x09" * 8)))
+
+    assert foreign([10, 11, 15, 16]) == []
+    assert foreign(np.arange(10, 16)) == [("0x1A0", "counter")]
+
+
+def test_a_payload_that_comes_to_rest_is_not_frozen(profile):
+    def stop(data):
+        data[:] = data[0] * np.array([1, 1, 1, 1, 1, 1, 0, 0], np.uint8)
+
+    freeze = profile.tables["freeze"]
+    whole = replace(profile, tables={**profile.tables, "freeze": freeze[freeze["width"] == 64]})
+    assert alerts(alone(whole, "freeze", CASES["freeze"][0])) == [("0x0B0", "freeze")]
+    assert alerts(alone(whole, "freeze", forged(WHEELS, stop))) == []
+
+
+def test_an_ecu_that_wakes_alone_with_its_ids_on_schedule_is_no_thief(profile):
+    assert alerts(scan(profile, DRIVE[np.isin(DRIVE.can_id, [ENGINE, CLUSTER])])) == []
+    decoys = added(CASES["lone_id"][0], [12.1, 12.2, 13, 13.9], [WHEELS, CLUSTER, WHEELS, CLUSTER])
+    assert alerts(scan(profile, decoys)) == [("0x0C0", "lone_id")]
+
+
+def test_a_check_written_for_the_first_release_still_works(profile, monkeypatch):
+    from firmware_py.checks.base import Policy
+
+    class Zeros(Check):
+        name, rule = "zeros", Policy("low", repeats=2, circumstantial=True, repeats_in_storm=None)
+
+        def __init__(self, profile):
+            pass
+
+        def flag(self, traffic):
+            where = (traffic.known.frames.can_id == ENGINE) & ~traffic.known.frames.data.any(axis=1)
+            return flag_frames(
+                policy=self.rule,
+                streams=traffic.known,
+                where=where,
+                evidence=lambda _: Evidence("zeros"),
+            )
+
+    monkeypatch.setitem(CHECKS, "zeros", Zeros)
+    (alert,) = of_kind(alone(profile, "zeros", added(DRIVE, [12, 12.5], ENGINE)), "alert")
+    assert (alert["severity"], round(alert["t"], 1)) == ("low", 14)
+
+
 def test_ids_that_fall_silent_together_are_one_incident(profile):
     events = scan(profile, DRIVE[~during(DRIVE, 12, 18, 0x200, 0x208, 0x210)])
     assert [reason for _, reason in alerts(events)] == ["silence"]
@@ -114,7 +171,7 @@ def test_a_patient_fuzzer_is_found(profile):
 
 
 def test_one_quiet_new_id_is_one_notice(profile):
-    events = scan(profile, added(DRIVE, np.arange(5, 25, 0.1), 0x666))
+    events = scan(profile, added(DRIVE, np.arange(5, 25, 0.2), 0x666))
     assert (alerts(events), notices(events).count("new_id")) == ([], 1)
 
 

@@ -12,9 +12,9 @@ from firmware_py.engine import Engine
 from firmware_py.frames import ERROR, EXTENDED, REMOTE, US, FrameBatch
 from firmware_py.preprocess.unknown_ids import HASH_BITS, MULTIPLIERS
 from tests.support import alerts, notices, of_kind, scan
-from tests.traffic import added, during, edited, shifted
+from tests.traffic import added, during, shifted
 from training.simulator import ATTACKS, attack, attacked_drive, drive
-from training.simulator.vehicle import BRAKES, ENGINE, STEERING, WHEELS, onto_bus
+from training.simulator.vehicle import BRAKES, ENGINE, WHEELS, onto_bus
 
 DRIVE = drive(3, 30)
 RNG = np.random.default_rng(0)
@@ -24,6 +24,7 @@ LATER = during(DRIVE, 15, 99)
 def eventful():
     plan = [(kind, 5.0 + 4 * n) for n, kind in enumerate(ATTACKS)]
     frames = added(attacked_drive(5, 36, plan)[0], [8.0, 8.1], [0x666, 0x7E0])
+    frames = added(added(frames, np.arange(20, 24, 0.04), 0x667), np.arange(4) / 500 + 33, 0x300)
     frames = frames[~during(frames, 19.0, 19.3)]
     return FrameBatch.concatenate([frames, drive(6, 4), shifted(drive(8, 4), True, 60)])
 
@@ -62,6 +63,19 @@ def stall(frames, start_s, seconds):
     return replace(frames, t_us=np.where(held, round((start_s + seconds) * US), frames.t_us))
 
 
+def event_message(can_id, times_s, repeats):
+    """Beside its schedule, the ID is sent whenever a switch in its last byte changes."""
+    usual = DRIVE[DRIVE.can_id == can_id]
+    extra_s = (times_s[:, None] + 0.02 * np.arange(repeats)).ravel()
+    frames = added(DRIVE, extra_s, can_id, bytes(usual.length[0].item()))
+    own = frames.can_id == can_id
+    frames.data[own] = usual.data[usual.t_us.searchsorted(frames.t_us[own], side="right") - 1]
+    frames.data[own, usual.length[0] - 1] = (
+        times_s.searchsorted(frames.t_us[own] / US + 1e-6) % 2 << 4
+    )
+    return frames
+
+
 ORDINARY = {
     "another drive": drive(11, 90),
     "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
@@ -77,6 +91,13 @@ ORDINARY = {
     "key-off and on": FrameBatch.concatenate([DRIVE, shifted(drive(4, 20), True, 30)]),
     "a tester's scan": added(DRIVE, np.arange(256) * 0.004 + 10, 0x700 + np.arange(256)),
     "an ECU flashed": added(DRIVE, np.arange(10, 20, 0.0007), 0x7E0),
+    "a switch on a 100 ms ID": event_message(0x3E0, np.arange(10, 20, 0.73), repeats=3),
+    "a switch on a 50 ms ID": event_message(0x300, np.arange(10, 20, 0.73), repeats=1),
+    "a blinker on a 500 ms ID": event_message(0x500, np.arange(16, 26, 0.33), repeats=1),
+    "a 100 ms ID at half rate before key-on": DRIVE[
+        np.isin(DRIVE.can_id, [0x2F0, 0x3E0, 0x500]) & (DRIVE.t_us // 100_000 % 2 == 0) | LATER
+    ],
+    "a quarter of the IDs reset for 2 s": DRIVE[~during(DRIVE, 15, 17, 0x200, 0x208, 0x210, 0x218)],
     "J1939 transport": added(DRIVE, np.arange(10, 12, 0.001), EXTENDED | 0x1CEB0017),
 }
 
@@ -137,36 +158,27 @@ def test_an_attack_on_many_ids_at_once_is_few_incidents(profile):
     assert named[-1] is None
 
 
-def test_several_ids_changing_their_behaviour_together_is_a_notice(profile):
-    frames = DRIVE
-    for can_id in (WHEELS, STEERING, BRAKES):
-        frames = frozen(frames, can_id, 12, 30)
-    events = scan(profile, frames)
-    assert alerts(events) == []
-    assert any(event.get("can_ids") == ["0x0B0", "0x120", "0x1A0"] for event in events)
-
-
 def test_ticks_close_incidents_and_tell_of_sleep(profile):
     frames, engine = attack(DRIVE, "inject", 12)[0], Engine(profile)
     assert len(alerts(engine.feed(frames[during(frames, 0, 13)]))) == 1
-    assert engine.tick(14 * US) == []
+    assert (engine.tick(14 * US), engine.vehicle_on) == ([], True)
     events = engine.tick(20 * US)
     assert [(e["event"], e["t"]) for e in events] == [("clear", 20), ("notice", 20)]
+    assert not engine.vehicle_on
     assert engine.tick(21 * US) == []
 
 
 def test_a_reported_loss_suppresses_what_it_breaks(profile):
     def run(report):
-        engine = Engine(profile)
+        engine = Engine(replace(profile, checks=("jump",)))
         events = engine.feed(DRIVE[during(DRIVE, 0, 15)])
         if report:
             engine.note_loss(4)
         rest = DRIVE[LATER]
-        rest.data[rest.can_id == BRAKES, 6] += 5
-        rest.data[rest.can_id == BRAKES, 6] %= 16
+        rest.data[rest.can_id == ENGINE, 0] += 12
         return alerts(events + engine.feed(rest)), engine.counts.dropped
 
-    assert run(report=False) == ([("0x1A0", "counter")], 0)
+    assert run(report=False) == ([("0x0C0", "jump")], 0)
     assert run(report=True) == ([], 4)
 
 
@@ -193,6 +205,7 @@ def test_a_flood_from_power_on_does_not_pass_for_another_vehicle(profile, ids):
     events = scan(profile, added(DRIVE[:0], times_s, np.resize(np.array(ids), len(times_s))))
     assert "bundle_mismatch" not in notices(events)
     assert [can_id for can_id, _ in alerts(events)] == [None]
+    assert of_kind(events, "alert")[0]["t"] < 2.5
 
 
 def test_a_second_vehicle_on_a_recognized_bus_is_an_attack(profile):
@@ -200,18 +213,6 @@ def test_a_second_vehicle_on_a_recognized_bus_is_an_attack(profile):
     events = scan(profile, onto_bus([DRIVE[during(DRIVE, 0, 12)], other[during(DRIVE, 12, 30)]]))
     assert "bundle_mismatch" not in notices(events)
     assert alerts(events) == [(None, "unknown_ids")]
-
-
-def frozen(frames, can_id, start_s, end_s):
-    rows = during(frames, start_s, end_s, can_id)
-    return edited(frames, rows, lambda data: np.copyto(data, data[0].copy()))
-
-
-def test_an_attack_that_outlasts_its_allowance_is_judged_again(profile):
-    frames = frozen(frozen(frozen(DRIVE, STEERING, 10, 30), ENGINE, 10, 10.3), BRAKES, 10, 10.3)
-    events = scan(profile, frames)
-    assert any("can_ids" in event for event in events)
-    assert [can_id for can_id, _ in alerts(events)] == ["0x120"]
 
 
 def test_ticks_in_a_short_pause_change_nothing(profile):
@@ -223,10 +224,37 @@ def test_ticks_in_a_short_pause_change_nothing(profile):
     assert alerts(events) == [("0x1A0", "silence")]
 
 
-def test_an_id_still_missing_after_a_step_of_the_clock_is_reported_again(profile):
-    frames = DRIVE[~during(DRIVE, 8, 30, BRAKES)]
-    events = scan(profile, shifted(frames, during(frames, 15, 99), 5))
-    assert alerts(events) == [("0x1A0", "silence")] * 2
+def test_a_trained_id_that_never_appears_gets_a_notice(profile):
+    events = scan(profile, DRIVE[~during(DRIVE, 0, 30, BRAKES, 0x200)])
+    (missing,) = (event for event in events if event.get("reason") == "missing_id")
+    assert (alerts(events), missing["can_ids"]) == ([], ["0x1A0", "0x200"])
+    assert "missing_id" not in notices(scan(profile, DRIVE))
+
+
+def test_an_engine_that_takes_over_continues_the_numbers_and_the_counts(profile):
+    frames, first = attack(DRIVE, "inject", 12)[0], Engine(profile)
+    list(first.scan([frames]))
+    events = list(Engine(profile, first.counts).scan([frames]))
+    assert {event["incident"] for event in events if "incident" in event} == {2}
+    assert (events[-1]["alerts"], events[-1]["frames"]) == (2, 2 * len(frames))
+
+
+@pytest.mark.parametrize("can_id", [ENGINE, WHEELS, BRAKES, 0x3E0])
+@pytest.mark.parametrize("odd", ["extra", "changed", "short", "lost", "repeated"])
+def test_one_odd_frame_is_never_an_alert(profile, can_id, odd):
+    frames = DRIVE[during(DRIVE, 8, 18)]
+    row = during(frames, 13, 14, can_id).argmax()
+    if odd in ("extra", "repeated"):
+        data = bytes(frames.data[row, : frames.length[row]])
+        frames = added(
+            frames, [frames.t_us[row] / US + 0.002], can_id, data[:: 1 - 2 * (odd == "extra")]
+        )
+    elif odd == "lost":
+        frames = frames[np.arange(len(frames)) != row]
+    else:
+        frames.data[row, :2] = 0xFF
+        frames.length[row] -= odd == "short"
+    assert alerts(scan(profile, frames)) == []
 
 
 def test_a_loss_every_second_does_not_blind_the_timing_checks(profile):
@@ -245,7 +273,7 @@ def test_a_flood_of_remote_frames_is_a_flood(profile):
 def test_two_unknown_ids_that_share_a_slot_are_two_notices(profile):
     candidates = (EXTENDED | 0x18FF0000) + np.arange(9000, dtype=np.uint32)
     slots = candidates * MULTIPLIERS[0] >> 32 - HASH_BITS
-    times_s = np.arange(10, 20, 0.05)
+    times_s = np.arange(10, 20, 0.1)
     frames = added(DRIVE, times_s, np.resize(candidates[slots == slots[0]][:2], len(times_s)))
     events = scan(profile, frames)
     assert (alerts(events), notices(events).count("new_id")) == ([], 2)
@@ -259,7 +287,7 @@ def test_a_tracker_on_a_parked_vehicle_is_not_another_vehicle(profile):
     frames = added(PARKED, times_s, np.resize([0x600, 0x601, 0x602], len(times_s)))
     events = scan(profile, added(frames, np.arange(10, 12, 0.0005), 0))
     assert "bundle_mismatch" not in notices(events)
-    assert alerts(events) == [(None, "flood")]
+    assert [reason for _, reason in alerts(events)] == ["rogue"] * 3 + ["flood"]
 
 
 def test_short_floods_on_a_sleeping_bus_are_found(profile):

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from firmware_py.events import Encoder, decode, notice
-from firmware_py.sinks import serial_port
+from firmware_py.sinks import base, serial_port
 from firmware_py.sinks.base import Sink
 from firmware_py.sinks.folder import Folder
 from tests.live import Pty
@@ -37,6 +37,36 @@ def test_alerts_go_first_and_heartbeats_are_dropped_first():
     sink.close(time.monotonic() + 30)
     assert sink.written == [("alert", 3), ("alert", 6), ("clear", 4), ("notice", 5)]
     assert sink.dropped == 3
+
+
+def test_an_escalation_is_as_urgent_as_an_alert():
+    sink = Gated()
+    for kind in ("clear", "escalate", "alert"):
+        sink.put(kind, kind)
+    sink.gate.set()
+    sink.close(time.monotonic() + 30)
+    assert sink.written == ["escalate", "alert", "clear"]
+
+
+def test_a_failed_write_is_tried_again_in_order_and_told_of_once(monkeypatch):
+    class Failing(Sink):
+        name = "disk"
+
+        def _write(self, item):
+            if item == 1 and failures:
+                raise failures.pop()
+            written.append(item)
+
+        def _reset(self, error):
+            resets.append(error)
+
+    monkeypatch.setattr(base, "RETRY_S", 0)
+    failures, written, told, resets = [OSError("full")] * 3, [], [], []
+    sink = Failing(lambda reason, _: told.append(reason))
+    for item in range(3):
+        sink.put(item)
+    eventually(lambda: len(written) == 3)
+    assert (written, told, len(resets), sink.dropped) == ([0, 1, 2], ["disk_down", "disk_up"], 3, 0)
 
 
 def test_the_serial_line_is_paced_to_its_baud_rate(tmp_path, monkeypatch):

@@ -1,10 +1,14 @@
+import errno
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from firmware_py.can.fields import Field
+from firmware_py.errors import PirdError
 from firmware_py.frames import FrameBatch
 from firmware_py.model.features import FEATURES
 from firmware_py.model.moments import GLOBAL_ID
@@ -14,12 +18,13 @@ from training.data import cache
 from training.data.stream import Hints, Stream
 from training.evaluation.rates import poisson_upper_bound
 from training.learners import checksum, counter
+from training.learners.calibration import Calibration
 from training.learning import forest
 from training.learning.learn import Source, learn_from
 from training.learning.options import Options
 from training.learning.windows import Sums
 from training.simulator import drive
-from training.simulator.vehicle import BRAKES, DOORS, ENGINE
+from training.simulator.vehicle import BRAKES, DOORS, ENGINE, LIGHTS
 
 RNG = np.random.default_rng(0)
 COUNT = 3000
@@ -185,3 +190,36 @@ def test_a_capture_of_another_bus_gets_a_warning(caplog):
     other = drive(2, 8)
     learned(drive(1, 10), replace(other, can_id=other.can_id + 3), checks=("length",))
     assert "1 has only 0 IDs in common with 0" in caplog.text
+
+
+def test_ids_that_stop_together_in_training_may_do_so_again_but_not_singly():
+    def paused(seed, *can_ids):
+        frames = drive(seed, 20)
+        return frames[~during(frames, 8, 13, *can_ids)]
+
+    profile = learned(paused(1, 0x200, 0x208), drive(2, 20), checks=("silence",)).profile
+    rows = {row["can_id"]: row for row in profile.tables["groups"]}
+    assert rows[0x200]["group"] == rows[0x208]["group"] != rows[0x210]["group"]
+    assert [rows[i]["ignition"] for i in (ENGINE, LIGHTS)] == [1, 0]
+    assert [rows[i]["reacts"] for i in (ENGINE, 0x300)] == [1, 0]
+    events = scan(profile, paused(3, 0x200, 0x208))
+    assert alerts(events) == []
+    assert any(event.get("can_ids") == ["0x200", "0x208"] for event in events)
+    assert alerts(scan(profile, paused(3, 0x200))) == [("0x200", "silence")]
+    assert len(alerts(scan(profile, paused(3, 0x210, 0x218)))) == 1
+
+
+def test_the_low_bits_of_a_short_ramp_are_no_counter():
+    ramp = np.arange(COUNT) + 5000
+    stream = stream_of(np.column_stack([ramp >> 8, ramp, *np.zeros((6, COUNT), int)]))
+    assert list(counter.learn(stream, Calibration(ids=50))) == []
+    assert len(list(counter.learn(stream, Calibration(ids=5)))) == 1
+
+
+def test_a_full_temporary_folder_is_named(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(Path, "write_bytes", full)
+    with pytest.raises(PirdError, match=f"{tempfile.gettempdir()} is full.*set TMPDIR"):
+        learned(drive(1, 5))

@@ -40,7 +40,7 @@ def test_road_agrees_with_the_authors_implementation(tmp_path):
     for capture, (f1, recall, roc_auc) in AUTHORS.items():
         own = runs[capture, "residual"]
         assert len(own) == 5
-        assert summary.mean(own, "f1") == pytest.approx(f1, abs=0.08)
+        assert summary.mean(own, "f1") == pytest.approx(f1, abs=0.01)
         assert summary.mean(own, "recall") == pytest.approx(recall, abs=0.03)
         assert summary.mean(own, "roc_auc") == (roc_auc and pytest.approx(roc_auc, abs=0.03))
 

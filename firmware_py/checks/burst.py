@@ -1,0 +1,65 @@
+"""A few quick copies of a payload that the ID's own sender then contradicts: a forged command.
+
+A message that is sent on an event comes in a burst too, but its new value stays.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import TIMING, Check, Evidence, Flags, Rule, flag_frames, ms
+from firmware_py.checks.rate import DEPTH, LAGS, surplus
+from firmware_py.checks.replay import payload_hashes
+from firmware_py.frames import Array
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
+
+MIN_COPIES = 3  # one odd frame is never an alert, nor is one that was sent twice
+MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
+SLACK_FRAMES = 1.0  # the frame that contradicts the copies may itself be late
+
+FORGED = Rule("high", yields_to=TIMING, reach_frames=int(LAGS[-1]))
+
+
+class Burst(Check):
+    name = "burst"
+    layout = np.dtype([("can_id", "<u4"), ("limit", "<f4")])  # a surplus, as in `rate`
+
+    def __init__(self, profile: Profile) -> None:
+        rules, armed = profile.one_by_slot(self.name)
+        self._limit = np.where(armed, rules["limit"], np.inf)
+        self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
+        self._times_us = np.zeros((len(armed), DEPTH), np.int64)
+        self._hashes = np.zeros((len(armed), DEPTH), np.uint64)
+        self._count = np.zeros(len(armed), np.int64)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known = traffic.known
+        period_us = known.each(self._period_us)
+        times_us = known.window(known.frames.t_us, self._times_us)  # (frames, DEPTH + 1)
+        hashes = known.window(payload_hashes(known.frames.data), self._hashes)
+        whole = known.run(np.ones(len(known), bool), self._count) > DEPTH
+        ahead = surplus(times_us, period_us[:, None])
+        forged = whole & (ahead >= known.each(self._limit)) & (hashes[:, -1] != hashes[:, -2])
+        if not forged.any():
+            return
+        copies = hashes == hashes[:, -2:-1]
+        count, spacing_us = _spacing(times_us, copies)
+        forged &= (count >= MIN_COPIES) & (spacing_us <= MAX_SPACING_US)
+        forged &= count <= ahead + SLACK_FRAMES  # so none of the copies was a scheduled frame
+
+        def evidence(row: int) -> Evidence:
+            copied, spacing = int(count[row]), ms(spacing_us[row])
+            text = f"{copied} extra frames, {spacing} ms apart, that the next frame contradicts"
+            return Evidence(f"{text}; expected none", copied, 0)
+
+        yield from flag_frames(FORGED, known, forged, evidence)
+
+
+def _spacing(times_us: Array, copies: Array) -> tuple[Array, Array]:
+    """How many copies each row has, and their mean spacing. The last is the frame before."""
+    count = copies.sum(axis=1)
+    first_us = times_us[np.arange(len(copies)), copies.argmax(axis=1)]
+    return count, (times_us[:, -2] - first_us) / np.maximum(count - 1, 1)

@@ -1,0 +1,53 @@
+"""An ID that training never saw, sent at a steady rate: a foreign device."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.can.transport import is_session
+from firmware_py.checks.base import FOREIGN, Check, Evidence, Flags, Rule, flag_frames, payload
+from firmware_py.checks.flood import BURST_RATE
+from firmware_py.frames import US
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import Cause
+from firmware_py.preprocess.traffic import Traffic
+from firmware_py.preprocess.unknown_ids import STEADY_GAP_US, STEADY_US, UNKNOWN_SLOTS
+
+RATE_FRAMES = 8  # the rate is taken over this many gaps
+
+# The hold gives the other IDs of a new ECU the time to show themselves.
+STEADY = Rule(
+    "medium",
+    within_us=STEADY_GAP_US,
+    hold_us=STEADY_US + STEADY_GAP_US,
+    lasting=True,
+    yields_to=Cause.NEW_ECU | FOREIGN,
+)
+
+
+class Rogue(Check):
+    name = "rogue"
+    layout = np.dtype([("can_id", "<u4")])  # one row, for the whole bus: nothing is learned
+
+    def __init__(self, profile: Profile) -> None:
+        self._times_us = np.zeros((UNKNOWN_SLOTS, RATE_FRAMES), np.int64)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        unknown = traffic.unknown
+        if unknown is None:
+            return
+        t_us = unknown.frames.t_us
+        span_us = t_us - unknown.window(t_us, self._times_us)[:, 0]
+        if not traffic.unknown_running.any():
+            return
+        steady = traffic.unknown_running > is_session(unknown.frames.can_id, False)
+        steady &= span_us > US * RATE_FRAMES / BURST_RATE  # anything faster is a flood
+
+        def evidence(row: int) -> Evidence:
+            rate = round(US * RATE_FRAMES / int(span_us[row]))
+            text = f"an ID that training never saw, at a steady {rate} frames/s, expected none"
+            return Evidence(text, rate, 0, payload=payload(unknown, row))
+
+        yield from flag_frames(STEADY, unknown, steady, evidence)

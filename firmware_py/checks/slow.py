@@ -1,0 +1,59 @@
+"""A scheduled ID that goes on at half its rate or less, as when its frames are destroyed."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    Check,
+    Evidence,
+    Flags,
+    Role,
+    Rule,
+    flag_frames,
+    ms,
+)
+from firmware_py.frames import Array
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
+
+GAPS = 4  # their mean evens out batched timestamps
+SLOW_US = 1_500_000  # without a break; frames that are lost at random never last like that
+
+# A flood delays every ID, so this may be its symptom.
+SLOWED = Rule("medium", hold_us=1_200_000, yields_to=BEHAVIOUR, reach_us=SLOW_US, role=Role.SYMPTOM)
+
+
+def usual_gap_us(gaps_us: Array) -> Array:
+    """The mean of each row of GAPS gaps without its longest, so that one pause counts for none."""
+    mean_us: Array = (gaps_us.sum(axis=1) - gaps_us.max(axis=1)) / (GAPS - 1)
+    return mean_us
+
+
+class Slow(Check):
+    name = "slow"
+    layout = np.dtype([("can_id", "<u4"), ("limit_us", "<u4")])  # on `usual_gap_us`
+
+    def __init__(self, profile: Profile) -> None:
+        rules, armed = profile.one_by_slot(self.name)
+        self._limit_us = np.where(armed, rules["limit_us"], np.inf)
+        self._period_us = profile.ids["period_us"]
+        self._gaps_us = np.zeros((len(armed), GAPS - 1), np.int64)
+        self._on_time_us = np.zeros(len(armed), np.int64)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, limit_us = traffic.known, traffic.known.each(self._limit_us)
+        # A gap in which the receiver lost frames says nothing of the sender.
+        gaps_us = known.window(traffic.gap_us * traffic.unbroken, self._gaps_us)  # (frames, GAPS)
+        mean_us = usual_gap_us(gaps_us)
+        t_us = known.frames.t_us
+        slowed = t_us - known.held(t_us, mean_us <= limit_us, self._on_time_us) >= SLOW_US
+
+        def evidence(row: int) -> Evidence:
+            seen, usual = ms(mean_us[row]), ms(self._period_us[known.slot[row]])
+            return Evidence(f"period {seen} ms, expected {usual} ms", seen, usual)
+
+        return flag_frames(SLOWED, known, slowed, evidence)

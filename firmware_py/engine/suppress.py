@@ -1,0 +1,101 @@
+"""Drops the flags that a condition of the vehicle or the receiver explains, and counts them.
+
+Every allowance of the detector is a row of ALLOWANCES. A rule names the causes that it yields to.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from firmware_py.can.streams import NEVER
+from firmware_py.checks.base import BUS, Rule
+from firmware_py.frames import US
+from firmware_py.preprocess.conditions import FOR_EVER, Cause, Condition
+from firmware_py.preprocess.traffic import POLL_US
+
+
+class Allowance(NamedTuple):
+    budget_us: int  # for how long it drops one ID's flags; what outlasts that is judged
+    retroactive: bool = False  # it also covers unconfirmed evidence from just before
+
+
+ALLOWANCES = {
+    Cause.START_UP: Allowance(3 * US),
+    Cause.STATE_CHANGE: Allowance(8 * US, retroactive=True),  # key-on, cranking and key-off
+    Cause.VEHICLE_OFF: Allowance(600 * US),  # parked vehicles stay awake for minutes
+    Cause.BACKLOG: Allowance(3 * US),
+    Cause.FRAMES_LOST: Allowance(3 * US),
+    Cause.RETRANSMISSION: Allowance(5 * US),  # about a network management timeout
+    Cause.NEW_ECU: Allowance(300 * US, retroactive=True),  # time for a self-test or a service
+    Cause.UNKNOWN_BUS: Allowance(6 * US),  # three trials of the fit
+    # It cannot arise once the vehicle has been recognized, and a notice says that alerts are off.
+    Cause.WRONG_BUS: Allowance(FOR_EVER, retroactive=True),
+}
+REFILL = 10  # only time refills a budget: it takes this many seconds to earn one
+MAX_UNKNOWN_IDS = 1024  # that a condition is kept for
+
+
+@dataclass
+class _Budget:
+    left_us: float
+    used_us: int = NEVER  # when it was last drawn on
+
+
+class Suppressor:
+    """For one period of waking. Call the methods in time order."""
+
+    def __init__(self, period_us: Mapping[int, int], counts: dict[str, int]) -> None:
+        self._period_us, self._counts = period_us, counts
+        self._until_us: dict[Cause, dict[int | None, int]] = {cause: {} for cause in ALLOWANCES}
+        self._budgets: dict[tuple[Cause, int], _Budget] = {}
+        self._causes: dict[Rule, list[Cause]] = {}
+
+    def note(self, condition: Condition) -> None:
+        until_us = self._until_us[condition.cause]
+        for can_id in (None,) if condition.can_ids is None else condition.can_ids:
+            until_us[can_id] = condition.until_us
+        while len(until_us) > len(self._period_us) + MAX_UNKNOWN_IDS:
+            del until_us[next(iter(until_us))]
+
+    def drops(self, t_us: int, can_id: int, rule: Rule) -> bool:
+        """Whether a condition explains this flag, and has budget left for it."""
+        if rule not in self._causes:
+            self._causes[rule] = [cause for cause in ALLOWANCES if cause in rule.yields_to]
+        since_us = t_us - rule.reach_us - rule.reach_frames * self._period_us.get(can_id, 0)
+        for cause in self._causes[rule]:
+            if self._holds(cause, can_id, since_us) and self._draw(cause, can_id, t_us):
+                self._count(cause, 1)
+                return True
+        return False
+
+    def drops_evidence(
+        self, cause: Cause, t_us: int, can_id: int, rule: Rule, first_us: int, flags: int
+    ) -> bool:
+        """Whether a condition that has just begun explains flags from `first_us` on."""
+        applies = cause in rule.yields_to and self._holds(cause, can_id, t_us)
+        if applies and self._draw(cause, can_id, t_us, t_us - first_us):
+            self._count(cause, flags)
+            return True
+        return False
+
+    def _holds(self, cause: Cause, can_id: int, t_us: int) -> bool:
+        until_us = self._until_us[cause]
+        return until_us.get(None, NEVER) >= t_us or until_us.get(can_id, NEVER) >= t_us
+
+    def _draw(self, cause: Cause, can_id: int, t_us: int, cost_us: int | None = None) -> bool:
+        """A flag costs the time since the one before, if they are close, and otherwise one poll."""
+        whole_us, period_us = ALLOWANCES[cause].budget_us, self._period_us.get(can_id)
+        # Unknown IDs share the bus's budget, or each new ID would bring a new one.
+        key = cause, BUS if period_us is None else can_id
+        budget = self._budgets.setdefault(key, _Budget(whole_us))
+        elapsed_us, budget.used_us = t_us - budget.used_us, t_us
+        if cost_us is None:
+            cost_us = elapsed_us if elapsed_us <= US + 2 * (period_us or 0) else POLL_US
+        budget.left_us = max(min(budget.left_us + elapsed_us / REFILL, whole_us) - cost_us, 0)
+        return budget.left_us > 0
+
+    def _count(self, cause: Cause, flags: int) -> None:
+        name = str(cause.name).lower()
+        self._counts[name] = self._counts.get(name, 0) + flags

@@ -1,0 +1,143 @@
+"""Attacks that try to hide behind an allowance, an open incident or a sleep."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from firmware_py.frames import EXTENDED, REMOTE, US, FrameBatch
+from tests.support import alerts, notices, of_kind, scan
+from tests.traffic import added, during, frozen, shifted
+from training.simulator import ATTACKS, attack, drive
+from training.simulator.vehicle import BRAKES, LIGHTS, STEERING, WHEELS, onto_bus
+
+DRIVE = drive(3, 30)
+NOTHING = DRIVE[:0]
+
+
+def without(start_s, end_s, *can_ids):
+    return DRIVE[~during(DRIVE, start_s, end_s, *can_ids)]
+
+
+def first_on(events, can_id):
+    return next(e for e in events if e["event"] in ("alert", "escalate") and e["can_id"] == can_id)
+
+
+def test_an_id_cannot_stay_just_woken(profile):
+    times_s = np.arange(10.55, 26, 0.01)
+    times_s = times_s[(times_s - 10) % 2.45 >= 0.55]
+    frames = added(without(10, 26, WHEELS), times_s, WHEELS, bytes(7))
+    events = scan(replace(profile, checks=("length",)), frames)
+    assert 13 < first_on(events, "0x0B0")["t"] < 15
+    assert events[-1]["suppressed"] == events[-1]["suppressed_by"]["start_up"] > 200
+
+
+def test_gaps_in_the_whole_traffic_cannot_keep_the_timing_checks_off(profile):
+    frames = added(DRIVE, np.arange(10, 26, 0.1), 0x3E0, bytes(4))
+    frames = frames[(frames.t_us < 9 * US) | (frames.t_us % US > 90_000)]
+    assert first_on(scan(profile, frames), "0x3E0")["t"] < 16
+
+
+def test_three_ids_that_change_at_once_are_three_alerts(profile):
+    frames = DRIVE
+    for can_id in (WHEELS, STEERING, BRAKES):
+        frames = frozen(frames, can_id, 12, 18)
+    assert sorted(can_id for can_id, _ in alerts(scan(profile, frames))) == [
+        "0x0B0",
+        "0x120",
+        "0x1A0",
+    ]
+
+
+def test_decoy_frames_do_not_hide_a_silenced_id(profile):
+    frames = added(
+        without(10, 26, BRAKES), np.arange(9.5, 26), np.resize([0x200, 0x208, 0x210], 17)
+    )
+    assert first_on(scan(profile, frames), "0x1A0")["t"] < 13.5
+
+
+def test_a_large_ecu_knocked_off_the_bus_is_one_incident_that_lists_its_ids(profile):
+    events = scan(profile, without(12, 16, 0x200, 0x208, 0x210, 0x218, 0x300))
+    (alert,) = of_kind(events, "alert")
+    assert (alert["reason"], len(alert["can_ids"])) == ("silence", 5)
+
+
+@pytest.mark.parametrize("can_id", [WHEELS, REMOTE | EXTENDED | 0x1CEA0000, REMOTE | 0x7DF])
+def test_a_flood_that_starves_the_rest_stays_open(profile, can_id):
+    frames = added(without(10, 22), np.arange(10, 22, 0.00025), can_id, b"")
+    events = scan(profile, frames)
+    alert = first_on(events, None)
+    (clear,) = (e for e in of_kind(events, "clear") if e["incident"] == alert["incident"])
+    assert (alert["t"] < 10.1, clear["t"] > 22) == (True, True)
+
+
+def test_a_flood_on_a_trained_id_that_wakes_the_bus(profile):
+    frames = FrameBatch.from_rows((300 * n, WHEELS, bytes([n % 256]) * 8) for n in range(3000))
+    assert first_on(scan(profile, frames), None)["t"] < 0.3
+
+
+def test_a_frame_that_repeats_for_longer_than_an_ecu_would_is_a_flood(profile):
+    frames = added(NOTHING, np.arange(0, 8, 0.0003), LIGHTS, bytes(3))
+    assert 5 < first_on(scan(profile, frames), None)["t"] < 6.5
+
+
+@pytest.mark.parametrize("extra", ["every ID", "another vehicle"])
+def test_traffic_from_the_first_frame_cannot_force_a_mismatch(profile, extra):
+    twins = shifted(DRIVE, True, 0.004)
+    if extra == "another vehicle":
+        twins = FrameBatch.concatenate(replace(twins, can_id=twins.can_id + n) for n in (3, 5))
+    events = scan(profile, attack(onto_bus([DRIVE, twins]), "inject", 12)[0])
+    assert "bundle_mismatch" not in notices(events)
+    assert any("0x0C0" in [e.get("can_id"), *e.get("can_ids", ())] for e in events)
+
+
+@pytest.mark.parametrize("pause_s", [4, 14])
+def test_the_same_sweep_twice_is_two_incidents(profile, pause_s):
+    times_s = np.concatenate([start_s + np.arange(0, 1, 0.002) for start_s in (6, 7 + pause_s)])
+    frames = added(DRIVE, times_s, np.resize(0x601 + np.arange(120), len(times_s)))
+    assert alerts(scan(profile, frames)) == [(None, "unknown_ids")] * 2
+
+
+def test_one_new_id_after_a_fuzzing_is_no_alert(profile):
+    assert (
+        len(alerts(scan(profile, added(attack(DRIVE, "fuzz", 6)[0], [20], 0x1234 | EXTENDED)))) == 1
+    )
+
+
+def test_an_injection_under_an_open_incident_escalates_it(profile):
+    short = np.where(during(DRIVE, 8, 99, WHEELS), 7, DRIVE.length).astype(np.uint8)
+    frames = added(replace(DRIVE, length=short), np.arange(16, 18, 0.005), WHEELS, bytes(7))
+    events = scan(replace(profile, checks=("rate", "length")), frames)
+    (escalation,) = of_kind(events, "escalate")
+    assert alerts(events) == [("0x0B0", "length")]
+    assert (escalation["incident"], escalation["reason"]) == (1, "rate")
+    assert 16 < escalation["t"] < 16.1
+
+
+def test_a_foreign_device_behind_an_open_flood_is_named(profile):
+    bursts_s = np.concatenate([at + np.arange(42) * 0.001 for at in np.arange(6, 26, 2.9)])
+    frames = added(added(DRIVE, bursts_s, 0x011), np.arange(14, 20, 0.05), 0x012)
+    assert alerts(scan(profile, frames)) == [(None, "flood"), ("0x012", "rogue")]
+
+
+@pytest.mark.parametrize(("count", "found"), [(3, 3), (4, 0)])
+def test_a_few_new_ids_are_foreign_and_more_may_be_an_ecu_for_a_while(profile, count, found):
+    times_s = np.arange(10, 20, 0.05 / count)
+    events = scan(profile, added(DRIVE, times_s, np.resize(0x601 + np.arange(count), len(times_s))))
+    assert (len(alerts(events)), notices(events).count("new_id")) == (found, count)
+    assert ("new_ecu" in events[-1]["suppressed_by"]) == (not found)
+
+
+@pytest.mark.parametrize("kind", ATTACKS)
+def test_after_a_sleep_a_capture_is_judged_as_it_would_be_alone(profile, kind):
+    frames = attack(DRIVE, kind, 12)[0]
+    frames = frames[during(frames, 8, 16)]
+
+    def story(events, since_s):
+        told = [e for e in events if e["event"] in ("alert", "escalate") and e["t"] >= since_s]
+        return [(round(e["t"] - since_s, 4), e["can_id"], e["evidence"]) for e in told]
+
+    alone = story(scan(profile, frames), 8)
+    twice = scan(profile, FrameBatch.concatenate([frames, shifted(frames, True, 10.537)]))
+    assert alone
+    assert story(twice, 18.537) == alone
