@@ -12,10 +12,12 @@ from export.converters import to_onnx
 from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_bundle
 from firmware_py.bundle.signature import SIGNATURE, sign
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import needing_room
 from training.learning.learn import Learned
 
 PROBE_WINDOWS = 8
 OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}
+BROWSERS_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}  # left by looking at a folder
 
 
 def check_destination(folder: Path) -> None:
@@ -24,7 +26,7 @@ def check_destination(folder: Path) -> None:
         return
     if not is_bundle(folder):
         raise PirdError(f"{folder} exists and is not a bundle; choose another --out")
-    if foreign := sorted(path.name for path in folder.iterdir() if path.name not in OWN_FILES):
+    if foreign := sorted({path.name for path in folder.iterdir()} - OWN_FILES - BROWSERS_FILES):
         raise PirdError(
             f"{folder} holds {foreign[0]}, which is no part of a bundle and would be lost; "
             "move it, or choose another --out"
@@ -36,7 +38,9 @@ def write_bundle(learned: Learned, folder: Path, signing_key: Path | None = None
     onnx, error = to_onnx(learned.detector)
     windows = learned.detector.windows
     probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]
-    _replace(folder.resolve(), bundle_files(learned.profile, onnx, probe), signing_key)
+    files, folder = bundle_files(learned.profile, onnx, probe), folder.resolve()
+    with needing_room(folder.parent, "give --out a folder on another disk"):
+        _replace(folder, files, signing_key)
     return error
 
 

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import os
 import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from firmware_py.bundle.folder import MANIFEST
+from firmware_py.config.text import decode_text
 from firmware_py.errors import BundleError
+from firmware_py.host.disk import scratch_folder
 
 SIGNATURE = MANIFEST + ".sig"
 NAMESPACE = "pird-bundle"
 VERIFY_TIMEOUT_S = 30
 MAX_KEYS = 16  # they must fit a pipe's buffer
+DESCRIPTORS = Path("/dev/fd")
 
 
 def sign(folder: Path, private_key: Path) -> None:
@@ -22,12 +27,12 @@ def sign(folder: Path, private_key: Path) -> None:
         raise BundleError(
             f"cannot sign with {private_key} ({_cause(done)}); give a private SSH key"
         )
-    (folder / SIGNATURE).write_bytes(done.stdout)
+    (folder / SIGNATURE).write_bytes(done.stdout.replace(b"\r\n", b"\n"))
 
 
 def public_keys(path: Path) -> list[str]:
     """The `type base64` of each key in a file like `id_ed25519.pub`."""
-    lines = [line.split() for line in path.read_text(errors="replace").splitlines()]
+    lines = [line.split() for line in decode_text(path.read_bytes()).splitlines()]
     kinds = ("ssh-", "ecdsa-", "sk-")
     keys = [" ".join(words[:2]) for words in lines if len(words) > 1 and words[0].startswith(kinds)]
     if not keys:
@@ -41,15 +46,30 @@ def verify(trusted_key: Path, folder: Path, manifest: bytes) -> None:
     if not (folder / SIGNATURE).is_file():
         raise BundleError(f"{folder} is not signed; {remedy}")
     signers = "".join(f"trusted {key}\n" for key in public_keys(trusted_key)[:MAX_KEYS])
-    reader, writer = os.pipe()  # in place of a temporary file: the root may be read-only
-    with os.fdopen(reader, "rb"):
-        with os.fdopen(writer, "w") as pipe:
-            pipe.write(signers)
-        command = ["-Y", "verify", "-n", NAMESPACE, "-I", "trusted", "-f", f"/dev/fd/{reader}"]
+    with _as_file(signers.encode()) as (path, descriptors):
+        command = ["-Y", "verify", "-n", NAMESPACE, "-I", "trusted", "-f", str(path)]
         command += ["-s", str((folder / SIGNATURE).absolute())]
-        done = _ssh_keygen(command, manifest, VERIFY_TIMEOUT_S, reader)
+        done = _ssh_keygen(command, manifest, VERIFY_TIMEOUT_S, *descriptors)
     if done.returncode:
         raise BundleError(f"{folder} was altered, or signed by another key; {remedy}")
+
+
+@contextmanager
+def _as_file(content: bytes) -> Iterator[tuple[Path, list[int]]]:
+    """A path that a child can read this from, and the descriptors that it needs for that.
+
+    A pipe where the system has names for them, because a gateway's root may be read-only.
+    """
+    if DESCRIPTORS.is_dir():
+        reader, writer = os.pipe()
+        with os.fdopen(reader, "rb"):
+            with os.fdopen(writer, "wb") as pipe:
+                pipe.write(content)
+            yield DESCRIPTORS / str(reader), [reader]
+    else:
+        with scratch_folder() as scratch:
+            (scratch / "signers").write_bytes(content)
+            yield scratch / "signers", []
 
 
 def _ssh_keygen(

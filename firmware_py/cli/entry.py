@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import sys
@@ -9,6 +10,7 @@ from collections.abc import Sequence
 
 from firmware_py.cli.parser import EXIT_ERROR, Parser, printable
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import FULL
 
 EXIT_INTERRUPTED = 130
 EXIT_BROKEN_PIPE = 141
@@ -45,20 +47,31 @@ def main(parser: Parser, argv: Sequence[str] | None = None) -> int:
     """Parse the command line, call its handler and return the exit status."""
     args = parser.parse_args(argv)
     show_diagnostics()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Windows' defaults: CR LF, and a narrow code page
+        sys.stdout.reconfigure(newline="\n", errors="backslashreplace")
     try:
         status: int = args.handler(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return EXIT_BROKEN_PIPE
     except (PirdError, OSError, ModuleNotFoundError) as error:
         if getattr(args, "debug", False):
             raise
         print(f"error: {printable(_explain(error))}", file=sys.stderr)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
         return EXIT_ERROR
     return status
+
+
+def _drop_output() -> None:
+    """Or Python tries to write it once more as it exits, and reports that failure too."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _explain(error: Exception) -> str:
@@ -67,6 +80,9 @@ def _explain(error: Exception) -> str:
             f"this command needs {error.name}, which comes with the [train] extra: "
             "run `pip install '.[train]'` in the pird-gateway source folder"
         )
+    if isinstance(error, OSError) and error.errno in FULL:
+        where = error.filename or "the output"
+        return f"the disk of {where} is full; make room there, or write to another disk"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}; check the path and its permissions"
     return str(error)

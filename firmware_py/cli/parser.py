@@ -79,7 +79,10 @@ def output_file(*starts: bytes) -> Callable[[str], Path]:
 
     def parse(text: str) -> Path:
         path = Path(text)
-        if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        needed = [path] if path.exists() else []
+        if path.is_file() or not needed:  # it is written beside its place, and then renamed
+            needed.append(path.resolve().parent)
+        if path.is_dir() or not all(os.access(place, os.W_OK) for place in needed):
             raise argparse.ArgumentTypeError(f"cannot write {text!r}: check its folder")
         if path.is_file() and path.stat().st_size:
             with path.open("rb") as file:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from firmware_py.errors import LogError
 from firmware_py.frames import FrameBatch
+from firmware_py.host.wildcards import matches, only_match
 from firmware_py.logs.formats import detect
 from firmware_py.logs.source import Chunk
 
@@ -25,6 +27,7 @@ LOG_SUFFIXES = {".log", ".asc", ".blf", ".trc", ".mf4", ".crtd"}
 
 def read_chunks(path: Path) -> Iterator[Chunk]:
     """Every frame of every bus in the file."""
+    path = only_match(path)
     found, buses = detect(path), set()
     for chunk in found.read(path, found.start):
         buses.add(chunk.bus)
@@ -72,9 +75,9 @@ def load_log(path: Path, channel: str | None = None) -> FrameBatch:
 
 
 def find_logs(paths: Iterable[Path]) -> list[Path]:
-    """The files named, and the logs directly inside the folders named, each once."""
+    """The files named or matched, and the logs directly inside the folders named, each once."""
     found: dict[Path, Path] = {}
-    for path in paths:
+    for path in chain.from_iterable(map(matches, paths)):
         logs = [path]
         if path.is_dir():
             logs = sorted(p for p in path.iterdir() if _is_log(p))

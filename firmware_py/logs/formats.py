@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from firmware_py.errors import LogError
+from firmware_py.host.wildcards import only_match
 from firmware_py.logs import asc, blf, candump, mf4, trc
 from firmware_py.logs.busmaster import Busmaster
 from firmware_py.logs.candump_screen import CandumpScreen
@@ -54,6 +55,7 @@ class Format(NamedTuple):
 
 def detect(path: Path) -> Format:
     """The first line that some format begins with decides. Whatever precedes it is a title."""
+    path = only_match(path)
     if not path.is_file():
         what = "is not a regular file" if path.exists() else "does not exist"
         raise LogError(f"{path} {what}; give the path of a CAN log")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import importlib.util
 import shutil
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firmware_py.errors import LogError
+from firmware_py.host.disk import scratch_folder
 from firmware_py.logs.library import binary_rows
 from firmware_py.logs.source import Chunk, open_bytes
 from firmware_py.logs.text import chunks
@@ -33,8 +33,8 @@ def _messages(path: Path) -> Iterator[can.Message]:
     import can
 
     # asammdf goes by a file's suffix, and needs to seek, so it gets a plain copy.
-    with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
-        copy = Path(scratch) / "log.mf4"
+    with scratch_folder() as scratch:
+        copy = scratch / "log.mf4"
         with open_bytes(path) as packed, copy.open("wb") as plain:
             shutil.copyfileobj(packed, plain)
         with can.MF4Reader(copy) as reader:

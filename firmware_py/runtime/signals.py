@@ -10,7 +10,8 @@ class Signals:
         self.stop = self.reload = False
         signal.signal(signal.SIGTERM, self._on_stop)
         signal.signal(signal.SIGINT, self._on_stop)
-        signal.signal(signal.SIGHUP, self._on_reload)
+        if hasattr(signal, "SIGHUP"):  # Windows has none
+            signal.signal(signal.SIGHUP, self._on_reload)
 
     def _on_stop(self, *_: object) -> None:
         self.stop = True

@@ -6,11 +6,11 @@ import argparse
 import logging
 import os
 import platform
-import tempfile
 from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import scratch_folder
 
 logger = logging.getLogger(__name__)
 
@@ -45,8 +45,8 @@ def execute(args: argparse.Namespace) -> int:
     own = Workload(args.bundle, load_log(args.log, args.channel)) if args.log else None
     if own and own.frames.t_us[-1] - own.frames.t_us[0] < 5_000_000:
         raise PirdError(f"{args.log} is too short to measure on; give at least 5 s of traffic")
-    with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
-        found = figures(SIZES[args.size or "usual"], Path(scratch), args.road, own)
+    with scratch_folder() as scratch:
+        found = figures(SIZES[args.size or "usual"], scratch, args.road, own)
         rows = [figure.row() for figure in found]
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     print(table(["measure", "value", "unit", "target", ""], rows))

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 import sys
-import tempfile
 from contextlib import closing
-from pathlib import Path
 
 from firmware_py import cli
+from firmware_py.host.disk import scratch_folder
 
 
 def configure(parser: cli.Parser) -> None:
@@ -36,8 +35,8 @@ def execute(args: argparse.Namespace) -> int:
             print(show(item, wants_colour(sys.stdout)), flush=True)
 
     print("1. Learning a simulated vehicle from three benign drives, and exporting it.", flush=True)
-    with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
-        bundle, case = Path(scratch) / "bundle", simulated_case()
+    with scratch_folder() as scratch:
+        bundle, case = scratch / "bundle", simulated_case()
         write_bundle(learn_simulated(Options()), bundle)
         print("2. Starting the gateway, with ptys for its slcan adapter and its serial line.")
         print("3. Replaying another drive in real time, with these attacks:")

@@ -16,6 +16,8 @@ from typing import TYPE_CHECKING
 from firmware_py import cli
 from firmware_py.config import settings
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import write_whole
+from firmware_py.host.wildcards import matches
 from hil.cli.monitor import add_serial
 
 if TYPE_CHECKING:
@@ -68,7 +70,8 @@ def execute(args: argparse.Namespace) -> int:
         logger.warning("at another speed no ID keeps its schedule, so expect the gateway to object")
     loaders, trials = _loaders(args.captures, args.channel), []
     with ExitStack() as stack:
-        bus = stack.enter_context(_open_bus(args))
+        bus = _open_bus(args)
+        stack.callback(player.shut_down, bus)
         collector = Collector(Link(args.serial, args.baud), _show) if args.serial else None
         if collector:
             stack.callback(collector.close)
@@ -87,7 +90,7 @@ def execute(args: argparse.Namespace) -> int:
             if trials:
                 print(results.as_table(trials))
             if trials and args.junit:
-                args.junit.write_bytes(results.as_junit(trials))
+                write_whole(args.junit, results.as_junit(trials), "--junit")
     return int(any(trial.failures for trial in trials))
 
 
@@ -102,7 +105,7 @@ def _loaders(paths: list[Path], channel: str | None) -> list[Callable[[], Case]]
     if not paths:
         logger.info("No capture given and ROAD_DIR is not set: replaying a simulated drive.")
         return [simulated_case]
-    logs = [log for path in paths for log in road.logs_in(path)]
+    logs = [log for given in paths for path in matches(given) for log in road.logs_in(path)]
     for log in logs:
         detect(log)  # a wrong file is refused before anything is sent
     return [partial(load_case, log, channel) for log in logs]

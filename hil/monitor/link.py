@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from collections.abc import Iterator
@@ -85,7 +86,8 @@ class Link:
     def close(self) -> None:
         if self._port:
             port, self._port = self._port, None
-            port.close()
+            with contextlib.suppress(OSError):  # a port that has gone may refuse even this
+                port.close()
 
     def _take(self, line: bytes) -> Iterator[Event | str]:
         event, joined, self._joined = decode(line), self._joined, True

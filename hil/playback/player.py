@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import can
@@ -38,7 +39,8 @@ class Playback:
 def refuse_live_bus(bus: can.BusABC, name: str) -> None:
     end_s = time.monotonic() + LISTEN_S
     while (left_s := end_s - time.monotonic()) > 0:
-        message = bus.recv(left_s)
+        with _adapter_faults("listen"):
+            message = bus.recv(left_s)
         if message is not None and not message.is_error_frame:
             raise PirdError(
                 f"{name} carries other traffic (ID 0x{message.arbitration_id:X}), and replay sends "
@@ -59,16 +61,35 @@ def play(
     for first in range(0, len(batch), STEP):
         progress(first / len(batch))
         deadlines = (start_s + due_s[first : first + STEP]).tolist()
-        for row, message in enumerate(_messages(batch[first : first + STEP])):
-            if (wait_s := deadlines[row] - time.monotonic()) > SPIN_S:
-                time.sleep(wait_s - SPIN_S)
-            while time.monotonic() < deadlines[row]:
-                pass
-            _send(bus, message)
-            late_s[first + row] = time.monotonic() - deadlines[row]
-        _discard_replies(bus)
+        with _adapter_faults("send"):
+            for row, message in enumerate(_messages(batch[first : first + STEP])):
+                if (wait_s := deadlines[row] - time.monotonic()) > SPIN_S:
+                    time.sleep(wait_s - SPIN_S)
+                while time.monotonic() < deadlines[row]:
+                    pass
+                _send(bus, message)
+                late_s[first + row] = time.monotonic() - deadlines[row]
+            _discard_replies(bus)
     took_s = time.monotonic() - start_s
     return Playback(start_s, float(due_s[-1]), took_s, late_s, int(batch.is_data.sum()))
+
+
+def shut_down(bus: can.BusABC) -> None:
+    with suppress(Exception):  # an adapter that has gone cannot be, and that was reported already
+        bus.shutdown()
+
+
+@contextmanager
+def _adapter_faults(verb: str) -> Iterator[None]:
+    try:
+        yield
+    except PirdError:
+        raise
+    except Exception as error:  # python-can, pyserial, termios and vendors each have their own
+        cause = f"{error} {error.__cause__ or ''}".strip()
+        raise PirdError(
+            f"cannot {verb} ({cause}); check that the adapter is plugged in, and up"
+        ) from error
 
 
 def _messages(batch: FrameBatch) -> Iterator[can.Message]:
@@ -96,9 +117,7 @@ def _send(bus: can.BusABC, message: can.Message) -> None:
             if not (
                 full or any(word in cause.lower() for word in ("full", "timeout", "timed out"))
             ):
-                raise PirdError(
-                    f"cannot send ({cause}); check the adapter and its state"
-                ) from error
+                raise
             if time.monotonic() > give_up_s:
                 raise PirdError(NO_ACK) from error
         time.sleep(RETRY_S)

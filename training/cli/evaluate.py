@@ -7,6 +7,8 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import write_whole
+from firmware_py.host.wildcards import matches, only_match
 from training.learning import options
 from training.report.page import DOCTYPE
 
@@ -39,14 +41,15 @@ def execute(args: argparse.Namespace) -> int:
             raise PirdError(
                 "--bundle is already trained; give the training flags to export instead"
             )
-        paths = road.logs_in(args.source)
+        paths = [log for source in matches(args.source) for log in road.logs_in(source)]
         result = outcomes.with_bundle(paths, load_bundle(args.bundle), args.channel)
-    elif args.source.is_file():
+    elif matches(args.source)[0].is_file():
         raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
     else:
-        result = outcomes.on_road(args.source, chosen)
+        result = outcomes.on_road(only_match(args.source), chosen)
     print(table(outcomes.HEADER, result.rows()), end="\n\n")
     print(*map(cli.printable, [result.method, *result.sentences()]), sep="\n")
     if args.report:
-        args.report.write_text(render(result, args.source.resolve().name), encoding="utf-8")
+        page = render(result, args.source.resolve().name)
+        write_whole(args.report, page.encode(errors="replace"), "--report")
     return 0

@@ -11,6 +11,7 @@ from typing import Any
 
 from firmware_py import cli
 from firmware_py.cli.columns import cell, table
+from firmware_py.host.wildcards import only_match
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +27,7 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from training.data.inventory import inventory
 
-    found = inventory(args.log, args.channel)
+    found = inventory(only_match(args.log), args.channel)
     if steps := sum(bus["clock_steps_back"] for bus in found["buses"]):
         logger.warning(
             "%s: the clock steps back %d time(s); each starts a segment", args.log, steps

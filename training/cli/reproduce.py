@@ -8,6 +8,7 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import write_whole
 from training.paper.plan import LABEL_POLICIES, METHODS, Plan
 from training.report.page import DOCTYPE
 
@@ -72,7 +73,8 @@ def execute(args: argparse.Namespace) -> int:
         print(title, table(header, rows), "", sep="\n")
     print(*summary.verdict(record), sep="\n")
     if args.json:
-        args.json.write_text(json.dumps(record, indent=1, allow_nan=False) + "\n")
+        text = json.dumps(record, indent=1, allow_nan=False) + "\n"
+        write_whole(args.json, text.encode(), "--json")
     if args.report:
-        args.report.write_text(render(record), encoding="utf-8")
+        write_whole(args.report, render(record).encode(errors="replace"), "--report")
     return 0
