@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+import platform
+import subprocess
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from firmware_py.errors import BundleError
+from firmware_py.errors import BundleError, PirdError
 from firmware_py.frames import Array
 
 TOLERANCE = 1e-5
 MAX_ROWS = 512  # per call, which bounds the memory of models that compare with many points
+OFFLINE_CORES = Path("/sys/devices/system/cpu/offline")
+TRIAL = """
+import sys, onnxruntime
+onnxruntime.InferenceSession(sys.stdin.buffer.read(), providers=["CPUExecutionProvider"])
+"""
 
 
 class OnnxModel:
     def __init__(self, content: bytes) -> None:
+        _try_apart_if_cores_are_offline(content)
         import onnxruntime
 
         onnxruntime.set_default_logger_severity(3)
@@ -46,3 +56,17 @@ class OnnxModel:
             raise BundleError(f"the model fails its self-test ({str(failure)[:200]})") from failure
         if not error <= TOLERANCE:
             raise BundleError(f"the model fails its self-test: a score is off by {error:.2g}")
+
+
+def _try_apart_if_cores_are_offline(content: bytes) -> None:
+    """On ARM, some releases of onnxruntime then abort the process, which nothing can catch."""
+    if platform.machine() != "aarch64" or not OFFLINE_CORES.exists():
+        return
+    if not (offline := OFFLINE_CORES.read_bytes().decode().strip()):
+        return
+    command = [sys.executable, "-B", "-c", f"import sys; sys.path[:] = {sys.path!r}{TRIAL}"]
+    if subprocess.run(command, input=content, capture_output=True).returncode < 0:
+        raise PirdError(
+            f"onnxruntime aborts here, because CPU cores are offline ({offline}); on a Jetson, "
+            "choose a power mode with every core on, such as `sudo nvpmodel -m 0`, and reboot"
+        )
