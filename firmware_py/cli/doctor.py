@@ -12,7 +12,8 @@ from firmware_py.config import settings
 
 
 def configure(parser: cli.Parser) -> None:
-    settings.add_flags(parser, "bundle", "iface", "driver", "bitrate", "serial", "trusted_key")
+    names = ("bundle", "iface", "driver", "bitrate", "serial", "trusted_key", "bench")
+    settings.add_flags(parser, *names)
     parser.add_argument(
         "--self-test",
         type=Path,

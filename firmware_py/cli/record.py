@@ -24,7 +24,7 @@ def configure(parser: cli.Parser) -> None:
         metavar="S",
         help="(default: until Ctrl-C)",
     )
-    settings.add_flags(parser, "iface", "driver", "bitrate")
+    settings.add_flags(parser, "iface", "driver", "bitrate", "bench")
 
 
 def execute(args: argparse.Namespace) -> int:

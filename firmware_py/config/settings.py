@@ -49,6 +49,12 @@ class Settings:
     )
     trusted_key: Path | None = _setting(None, Path, "FILE", "accept only bundles that it signed")
     driver_options: Mapping[str, Any] | None = _setting(None, dict, "", "for python-can's Bus")
+    bench: bool = _setting(False, bool, "", "acknowledge frames; never use it in a vehicle")
+
+    @property
+    def acknowledges(self) -> bool:
+        """Whether the user has asked for that."""
+        return self.bench or not (self.driver_options or {}).get("listen_only", True)
 
 
 _FIELDS = {setting.name: setting for setting in dataclasses.fields(Settings)}
@@ -59,8 +65,12 @@ def add_flags(parser: argparse.ArgumentParser, *names: str) -> None:
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
     for name in names or [name for name in _FIELDS if name != "driver_options"]:
         default, details = _FIELDS[name].default, _FIELDS[name].metadata
+        flag = "--" + name.replace("_", "-")
+        if details["kind"] is bool:
+            parser.add_argument(flag, action="store_true", default=None, help=details["help"])
+            continue
         parser.add_argument(
-            "--" + name.replace("_", "-"),
+            flag,
             type=details["kind"],
             metavar=details["metavar"],
             help=details["help"] + ("" if default is None else f" (default: {default})"),
@@ -104,6 +114,10 @@ def read_file(path: Path) -> dict[str, Any]:
 
 def _checked(name: str, value: Any, where: str) -> Any:
     kind, bounds = _FIELDS[name].metadata["kind"], _FIELDS[name].metadata["bounds"]
+    if kind is bool:
+        if not isinstance(value, bool):
+            raise PirdError(f"{where} must be true or false")
+        return value
     fits = isinstance(value, (int, float) if kind is float else kind) and not isinstance(
         value, bool
     )

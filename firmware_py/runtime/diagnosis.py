@@ -1,32 +1,36 @@
-"""Why a gateway is silent: findings on the bundle, interface, traffic, port and service."""
+"""Why a gateway is silent: looks at its bundle, interface, traffic, port and service."""
 
 from __future__ import annotations
 
-import json
-import os
 import subprocess
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from firmware_py.config.settings import Settings
 from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.frames import ERROR, FrameBatch
 from firmware_py.model.profile import Profile
+from firmware_py.runtime.findings import (
+    Finding,
+    Heard,
+    fault_counts,
+    judge_bitrate,
+    judge_errors,
+    judge_link,
+    judge_port,
+)
 from firmware_py.runtime.gateway import load_profile
-from firmware_py.sources import open_source
-from firmware_py.sources.base import Unavailable
+from firmware_py.runtime.receiver import CONTROLLER_PROBLEM, RX_OVERFLOW
+from firmware_py.sources import link, open_source
+from firmware_py.sources.base import NotSilent, Unavailable
 
 LISTEN_S = 4.0
 SERVICE = "pird-gateway.service"
-
-
-class Finding(NamedTuple):
-    ok: bool
-    topic: str
-    text: str
+SYSTEMCTL_TIMEOUT_S = 200  # a start may take the unit's TimeoutStartSec
+PROC = Path("/proc")
 
 
 def diagnose(settings: Settings) -> Iterator[Finding]:
@@ -40,107 +44,109 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
         )
     except (PirdError, OSError) as error:
         yield Finding(False, "bundle", str(error))
-    if settings.driver == "socketcan":
-        links = _output(
-            "ip", "-json", "-details", "-statistics", "link", "show", "dev", settings.iface
-        )
-        yield from judge_link(settings, json.loads(links)[0] if links.startswith("[{") else None)
-    yield from _traffic(settings, profile)
+    yield from _bus(settings, profile)
     if settings.serial:
-        yield judge_port(Path(settings.serial), _text(Path("/proc/consoles")))
-    if _output("systemctl", "show", "--value", "-p", "LoadState", SERVICE) == "loaded":
-        state = _output("systemctl", "is-active", SERVICE)
+        yield judge_port(Path(settings.serial), _consoles(Path(settings.serial)))
+    if _systemctl("show", "--value", "-p", "LoadState", SERVICE) not in ("", "not-found"):
+        state = _systemctl("is-active", SERVICE)
         advice = "" if state == "active" else f"; see `journalctl -u {SERVICE}`"
         yield Finding(state == "active", "service", state + advice)
 
 
-def judge_link(settings: Settings, link: Mapping[str, Any] | None) -> Iterator[Finding]:
-    """`link` is what `ip -json -details -statistics link show` says of the interface."""
-    if link is None:
-        advice = (
-            "check the adapter, or the overlay in config.txt and `dmesg | grep -i -e can -e spi`"
-        )
-        yield Finding(False, "interface", f"{settings.iface} does not exist; {advice}")
-        return
-    if "UP" not in link.get("flags", []):
-        yield Finding(False, "interface", f"{settings.iface} is down; see `journalctl -u pird-can`")
-        return
-    details = link.get("linkinfo", {}).get("info_data", {})
-    mode = "listen-only" if "LISTEN-ONLY" in details.get("ctrlmode", []) else "acknowledging"
-    yield Finding(True, "interface", f"{settings.iface} is up, {mode}")
-    if bitrate := details.get("bittiming", {}).get("bitrate"):
-        agrees = abs(bitrate - (settings.bitrate or bitrate)) <= bitrate / 100
-        advice = "" if agrees else f", where the settings say {settings.bitrate}"
-        yield Finding(agrees, "bitrate", f"{bitrate} bit/s{advice}")
-    received = link.get("stats64", {}).get("rx", {})
-    state = details.get("state", "ERROR-ACTIVE")  # CAN's name for the healthy state
-    counts = (
-        f"{received.get('errors', 0)} receive errors, {received.get('over_errors', 0)} overflows"
-    )
-    healthy = state == "ERROR-ACTIVE"
-    advice = "" if healthy else f"; {state}: check the bitrate, the crystal and the termination"
-    yield Finding(healthy, "errors", counts + advice)
-
-
-def judge_port(port: Path, consoles: str) -> Finding:
-    """`consoles` is the text of /proc/consoles."""
-    if not port.exists():
-        return Finding(False, "port", f"{port} does not exist; check the cable, or enable the UART")
-    if port.resolve().name in consoles.split():
-        return Finding(
-            False, "port", f"{port} is a console; remove it from the kernel's command line"
-        )
-    if not os.access(port, os.W_OK):
-        return Finding(
-            False, "port", f"{port} is not writable; join the dialout group, or use sudo"
-        )
-    return Finding(True, "port", f"{port} is writable, and no console")
-
-
-def _traffic(settings: Settings, profile: Profile | None) -> Iterator[Finding]:
+def _bus(settings: Settings, profile: Profile | None) -> Iterator[Finding]:
+    socketcan = settings.driver == "socketcan"
+    before = link.describe(settings.iface) if socketcan else None
     try:
-        frames = _listen(settings)
+        frames, not_silent = _listen(settings)
     except (Unavailable, PirdError) as error:
+        if socketcan:
+            yield from judge_link(settings, before)
+        if isinstance(error, NotSilent):
+            yield Finding(False, "silence", str(error))
         yield Finding(False, "traffic", f"cannot listen on {settings.iface}: {error}")
         return
-    count, errors = int(frames.is_data.sum()), int((frames.can_id & ERROR != 0).sum())
-    text = f"{count} frames and {errors} error frames in {LISTEN_S:g} s"
-    if count <= errors:
-        cause = (
-            "the bitrate and the crystal" if errors else "the ignition, the wires and the bitrate"
-        )
+    heard = _count(frames)
+    if socketcan:
+        after = link.describe(settings.iface)
+        old, new = fault_counts(before), fault_counts(after)
+        # Some controllers only count a fault, and send no error frame.
+        errors = max(heard.errors, new.errors - old.errors)
+        overflows = max(heard.overflows, new.overflows - old.overflows)
+        yield from judge_link(settings, after, Heard(heard.frames, errors, overflows))
+    else:
+        yield judge_bitrate(settings.bitrate, heard)
+        yield judge_errors(heard, heard)
+    mode = "set to acknowledge frames, for a bench" if settings.acknowledges else "it only listens"
+    yield Finding(not not_silent, "silence", not_silent or mode)
+    text = f"{heard.frames} frames and {heard.errors} error frames in {LISTEN_S:g} s"
+    if heard.frames > heard.errors:
+        yield Finding(True, "traffic", text)
+        yield from [_fit(profile, frames)] if profile else []
+    else:
+        quiet = "the ignition, the wires, the socket and the bitrate"
+        cause = "the bitrate and the crystal" if heard.errors else quiet
         yield Finding(False, "traffic", f"{text}; check {cause}")
-        return
-    yield Finding(True, "traffic", text)
-    if profile:
-        engine = Engine(profile)
-        engine.feed(frames)
-        verdicts = {
-            True: "the bundle fits this bus",
-            False: "the bundle is for another bus; check the connector, or train on this one",
-            None: "too few trained IDs are awake to tell; switch the ignition on",
-        }
-        yield Finding(bool(engine.fit.fits), "fit", verdicts[engine.fit.fits])
 
 
-def _listen(settings: Settings) -> FrameBatch:
-    source, batches = open_source(settings), []
-    try:
+def _count(frames: FrameBatch) -> Heard:
+    errors = frames[frames.can_id & ERROR != 0]
+    overflows = (errors.can_id & CONTROLLER_PROBLEM != 0) & (errors.data[:, 1] & RX_OVERFLOW != 0)
+    return Heard(int(frames.is_data.sum()), int((~overflows).sum()), int(overflows.sum()))
+
+
+def _fit(profile: Profile, frames: FrameBatch) -> Finding:
+    engine = Engine(profile)
+    engine.feed(frames)
+    verdicts = {
+        True: "the bundle fits this bus",
+        False: "the bundle is for another bus; check the connector, or train on this one",
+        None: "too few trained IDs are awake to tell; switch the ignition on",
+    }
+    return Finding(bool(engine.fit.fits), "fit", verdicts[engine.fit.fits])
+
+
+def _listen(settings: Settings) -> tuple[FrameBatch, str | None]:
+    batches = []
+    with _without_the_service(Path(settings.iface)), closing(open_source(settings)) as source:
         end_s = time.monotonic() + LISTEN_S
         while time.monotonic() < end_s:
             time.sleep(0.05)
             batches += [delivery.frames for delivery in source.drain()]
-    finally:
-        source.close()
-    return FrameBatch.concatenate(batches)
+    return FrameBatch.concatenate(batches), source.not_silent
 
 
-def _output(*command: str) -> str:
+@contextmanager
+def _without_the_service(device: Path) -> Iterator[None]:
+    """Two readers of a serial adapter share its bytes, and the first to leave closes it."""
+    pid = _systemctl("show", "--value", "-p", "MainPID", SERVICE) if device.is_absolute() else ""
     try:
-        return subprocess.run(command, capture_output=True, text=True, timeout=30).stdout.strip()
+        files = list((PROC / pid / "fd").iterdir()) if pid.isdigit() and int(pid) else []
+    except PermissionError as error:
+        raise PirdError(f"{SERVICE} may be using it; run the doctor with sudo") from error
+    except FileNotFoundError:  # it has just ended
+        files = []
+    if device.resolve() not in map(Path.resolve, files):
+        yield
+        return
+    _systemctl("stop", SERVICE)
+    try:
+        yield
+    finally:
+        _systemctl("start", SERVICE)
+
+
+def _consoles(port: Path) -> str:
+    listed, name = PROC / "consoles", port.resolve().name
+    logins = (f"serial-getty@{alias}.service" for alias in (name, port.name))
+    has_login = "active" in _systemctl("is-active", *logins).split()
+    return (listed.read_bytes().decode() if listed.exists() else "") + f" {name}" * has_login
+
+
+def _systemctl(*words: str) -> str:
+    try:
+        done = subprocess.run(
+            ["systemctl", *words], capture_output=True, timeout=SYSTEMCTL_TIMEOUT_S
+        )
     except (OSError, subprocess.TimeoutExpired):
         return ""
-
-
-def _text(path: Path) -> str:
-    return path.read_text() if path.exists() else ""
+    return done.stdout.decode(errors="replace").strip()

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Callable, Iterator
 
 from firmware_py.frames import ERROR, US, FrameBatch
-from firmware_py.sources.base import Delivery, Source, Unavailable, wall_us
+from firmware_py.sources.base import Delivery, NotSilent, Source, Unavailable, wall_us
+
+logger = logging.getLogger(__name__)
 
 POLL_INTERVAL_S = (
     0.024  # a batch costs about the same whatever its size; a longer interval delays alerts
@@ -22,6 +25,8 @@ BURST_ERRORS = 50  # within a second
 # From <linux/can/error.h>: classes in an error frame's ID, and a bit of its second byte.
 CONTROLLER_PROBLEM, BUS_OFF, RX_OVERFLOW = 0x04, 0x40, 0x01
 
+NOT_SILENT = "not_silent"
+
 Notify = Callable[..., None]  # a reason, a sentence, and further fields
 
 
@@ -29,7 +34,7 @@ class Receiver:
     def __init__(self, name: str, open_source: Callable[[], Source], notify: Notify) -> None:
         self.source: Source | None = None
         self._name, self._open_source, self._notify = name, open_source, notify
-        self.has_connected = self._announced_down = self._busy = False
+        self.has_connected = self._announced_down = self._busy = self._warned = False
         self._poll_s = self._retry_s = 0.0
         self._seen_s = time.monotonic()
         self._skew_us = self._offset_us = self._skew()
@@ -74,9 +79,13 @@ class Receiver:
         try:
             self.source = self._open_source()
         except Unavailable as error:
+            if isinstance(error, NotSilent):
+                self._warn_once(str(error))
             self._lose(str(error))
             return
         self.has_connected = True
+        if self.source.not_silent:
+            self._warn_once(self.source.not_silent)
         if self._announced_down:
             self._notify("interface_up", f"{self._name} is back")
         self._announced_down, self._seen_s = False, time.monotonic()
@@ -97,6 +106,13 @@ class Receiver:
         if self.source:
             self.source.close()
         self.source = None
+
+    def _warn_once(self, text: str) -> None:
+        """On standard error too, which is all that a service's journal keeps."""
+        if not self._warned:
+            logger.warning("%s", text)
+            self._notify(NOT_SILENT, text)
+        self._warned = True
 
     def _reopen(self, longest_s: float) -> None:
         time.sleep(max(0.0, min(self._retry_s - time.monotonic(), longest_s, IDLE_WAIT_S)))

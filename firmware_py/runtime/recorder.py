@@ -13,7 +13,7 @@ from pathlib import Path
 from firmware_py.errors import PirdError
 from firmware_py.events import Event, event
 from firmware_py.logs.candump import bus_name, format_lines
-from firmware_py.runtime.receiver import Receiver
+from firmware_py.runtime.receiver import NOT_SILENT, Receiver
 from firmware_py.runtime.signals import Signals
 from firmware_py.sources.base import Source
 
@@ -26,7 +26,7 @@ PROGRESS_S = 10.0
 def record(path: Path, name: str, open_source: Callable[[], Source], seconds: float) -> Event:
     """Until the time is up or a signal comes. Returns the summary."""
     signals, bus = Signals(), bus_name(name)
-    receiver = Receiver(name, open_source, lambda _, detail, **__: logger.warning("%s", detail))
+    receiver = Receiver(name, open_source, _warn)
     frames = dropped = 0
     with _new_log(path) as write:
         try:
@@ -51,6 +51,11 @@ def record(path: Path, name: str, open_source: Callable[[], Source], seconds: fl
     if not frames:
         logger.warning("no frames came; `python -m firmware_py doctor` may say why")
     return event("summary", receiver.now_us(), frames=frames, alerts=0, dropped=dropped)
+
+
+def _warn(reason: str, detail: str, **_: object) -> None:
+    if reason != NOT_SILENT:  # the receiver logs that one itself
+        logger.warning("%s", detail)
 
 
 @contextmanager
@@ -82,7 +87,10 @@ def _new_log(path: Path) -> Iterator[Callable[[bytes], None]]:
                 if packer:
                     packer.close()
     except OSError as error:
-        raise PirdError(f"{path}: {error.strerror}; what was recorded so far is kept") from error
+        raise PirdError(
+            f"cannot write to {path.absolute().parent} ({error.strerror}); make room there, or "
+            f"give --out a file on another disk; what was recorded so far is kept in {path.name}"
+        ) from error
     finally:
         if empty:
             path.unlink()

@@ -13,6 +13,10 @@ class Unavailable(Exception):
     """The interface is missing, down, unplugged or bus-off. It may come back."""
 
 
+class NotSilent(Unavailable):
+    """The adapter was left closed, because it would acknowledge frames."""
+
+
 class Delivery(NamedTuple):
     frames: FrameBatch
     lost: int = 0  # frames known to have been dropped just before these
@@ -23,6 +27,8 @@ def wall_us() -> int:
 
 
 class Source(ABC):
+    not_silent: str | None = None  # why it may acknowledge frames unasked, and the remedy
+
     @abstractmethod
     def wait(self, timeout_s: float) -> None:
         """Return once there is something to drain, or after the timeout."""

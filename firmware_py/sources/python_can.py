@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import functools
 import importlib
 import inspect
 import logging
@@ -30,15 +31,16 @@ MAX_DRAINED = 2048
 READ_TIMEOUT_S = 0.25
 
 
-def open_bus(settings: Settings) -> can.BusABC:
+def open_bus(settings: Settings, mode: Mapping[str, Any] | None = None) -> can.BusABC:
+    """As the driver opens it, which is able to send, unless the arguments in `mode` forbid it."""
     if settings.driver not in can.VALID_INTERFACES:
         known = ", ".join(sorted(can.VALID_INTERFACES))
         raise PirdError(f"python-can has no driver {settings.driver!r}; choose from {known}")
     options: dict[str, Any] = {"sleep_after_open": 0} if settings.driver == "slcan" else {}
     options |= {"bitrate": settings.bitrate} if settings.bitrate else {}
-    options |= settings.driver_options or {}
+    options |= {**(settings.driver_options or {}), **(mode or {})}
     try:
-        _check_options(settings.driver, settings.driver_options or {})
+        _check_options(settings.driver, frozenset(settings.driver_options or ()) - set(mode or ()))
         return can.Bus(settings.iface, settings.driver, ignore_config=True, **options)
     except (can.CanInterfaceNotImplementedError, ImportError, NameError) as error:
         raise PirdError(
@@ -55,12 +57,13 @@ def open_bus(settings: Settings) -> can.BusABC:
         raise Unavailable(str(error.__cause__ or error)) from error
 
 
-def _check_options(driver: str, options: Mapping[str, Any]) -> None:
+@functools.cache  # so that it warns once, and not at every reconnection
+def _check_options(driver: str, options: frozenset[str]) -> None:
     """Drivers ignore what they do not know, and a misspelt `listen_only` must not pass."""
     module, name = can.interfaces.BACKENDS[driver]
     bus = getattr(importlib.import_module(module), name)
     named = set(inspect.signature(bus.__init__).parameters) - {"self", "kwargs"}
-    for option in options.keys() - named:
+    for option in sorted(options - named):
         if near := difflib.get_close_matches(option, named, 1, cutoff=0.8):
             raise PirdError(f"unknown key `driver_options.{option}`; did you mean `{near[0]}`?")
         # Some drivers take more than they name.

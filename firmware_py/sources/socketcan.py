@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import errno
-import fcntl
 import logging
 import os
 import select
@@ -57,6 +56,8 @@ def open_socket(name: str) -> socket.socket:
         raise PirdError("SocketCAN exists on Linux only; choose another --driver") from error
     except OSError as error:
         raise Unavailable(f"this kernel offers no CAN sockets ({error.strerror})") from error
+    import fcntl  # not on Windows, which the refusal above is for
+
     try:
         request = struct.pack("16s24x", name.encode())
         (state,) = struct.unpack_from("H", fcntl.ioctl(sock, SIOCGIFFLAGS, request), 16)

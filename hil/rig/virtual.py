@@ -22,7 +22,7 @@ class Rig(NamedTuple):
 def virtual_rig(bundle: Path) -> Iterator[Rig]:
     with ExitStack() as stack:
         bus, uart = (stack.enter_context(closing(Wire())) for _ in range(2))
-        flags = ["--bundle", bundle, "--driver", "slcan", "--heartbeat-s", 0.5]
+        flags = ["--bundle", bundle, "--driver", "slcan", "--bench", "--heartbeat-s", 0.5]
         flags += ["--iface", bus.ends[0], "--serial", uart.ends[0]]
         stack.enter_context(running(python("firmware_py", "run", *flags)))
         yield Rig(bus.ends[1], uart.ends[1])
