@@ -9,7 +9,8 @@ from importlib import resources
 from pathlib import Path
 
 from deploy.board import bootfiles
-from deploy.packaging.kit import describe
+from deploy.board.changes import FLAG
+from deploy.packaging.kit import describe, unix_text, with_this_installer
 from firmware_py.errors import PirdError
 
 logger = logging.getLogger(__name__)
@@ -17,12 +18,15 @@ logger = logging.getLogger(__name__)
 FIRST_BOOKWORM = "2023-10"  # earlier systems mount the partition at /boot
 SPARE_BYTES = 2 << 20
 SCRIPT = "/boot/firmware/pird/firstboot.sh"
-# The boot stays an ordinary one, so the system's own first-boot services run in it too.
+# firstboot.sh removes these same words. systemd runs the script by making it the default target,
+# unless /etc names one, as on a desktop or a used card. So the boot asks for both by name, and is
+# an ordinary one, with the system's own first-boot services.
 HOOK = (
     f"systemd.run={SCRIPT}",
     "systemd.run_success_action=none",
     "systemd.run_failure_action=none",
     "systemd.wants=multi-user.target",
+    "systemd.wants=kernel-command-line.service",
 )
 
 _IMAGER_HOOK = re.compile(r"systemd\.run=/boot(/firmware)?/firstrun\.sh")
@@ -57,7 +61,7 @@ def system_of(boot: Path) -> str | None:
     return "trixie" if "resize" in words or (boot / "user-data").is_file() else None
 
 
-def plan(boot: Path, kit: bytes) -> dict[Path, bytes]:
+def plan(boot: Path, kit: bytes, allow_weakening: bool = False) -> dict[Path, bytes]:
     """The files to write, in an order that leaves a card that boots if it is cut short."""
     target = describe(kit)
     if not target["config"]:
@@ -72,20 +76,30 @@ def plan(boot: Path, kit: bytes) -> dict[Path, bytes]:
         logger.warning(
             "cannot tell the card's system; this kit installs on %s only", target["system"]
         )
+    if missing := bootfiles.missing_overlays(boot, target["config"]):
+        raise PirdError(
+            f"{boot} has no {' or '.join(missing)}, which the kit's hardware needs; check --board "
+            "and --hat, or write a newer image"
+        )
     for warning in bootfiles.conflicts(boot, target["config"]):
         logger.warning("%s", warning)
-    script = resources.files("deploy").joinpath("firstboot.sh").read_bytes()
+    script = unix_text(resources.files("deploy").joinpath("firstboot.sh").read_bytes())
     edits = bootfiles.edits(boot, target["config"])
-    cmdline = edits.pop(boot / "cmdline.txt")
+    cmdline = _without_our_hook(edits.pop(boot / "cmdline.txt"))
     if _IMAGER_HOOK.search(cmdline) and (boot / "firstrun.sh").is_file():
         edits[boot / "firstrun.sh"] = _with_our_step(bootfiles.read(boot / "firstrun.sh"))
-    elif "systemd.run=" in cmdline and HOOK[0] not in cmdline:
+    elif "systemd.run=" in cmdline:
         raise PirdError(
             f"{boot}/cmdline.txt already runs a script at boot; boot it once, then `push`"
         )
-    elif HOOK[0] not in cmdline:
-        cmdline = " ".join([cmdline.rstrip(), *HOOK]) + "\n"
-    wanted = {boot / "pird/kit.tar.gz": kit, boot / "pird/firstboot.sh": script}
+    else:
+        first, _, rest = cmdline.partition("\n")  # the firmware reads the first line alone
+        cmdline = " ".join([first.rstrip(), *HOOK]) + "\n" + rest
+    wanted = {
+        boot / "pird/flags": f"{FLAG}\n".encode() * allow_weakening,  # for `pird install`
+        boot / "pird/kit.tar.gz": with_this_installer(kit),
+        boot / "pird/firstboot.sh": script,
+    }
     wanted |= bootfiles.with_backups({**edits, boot / "cmdline.txt": cmdline})
     changes = {
         path: new for path, new in wanted.items() if not path.exists() or path.read_bytes() != new
@@ -96,6 +110,14 @@ def plan(boot: Path, kit: bytes) -> dict[Path, bytes]:
             f"{boot} has {free >> 20} MB free and needs {(needed >> 20) + 1}; make room"
         )
     return changes
+
+
+def _without_our_hook(cmdline: str) -> str:
+    """Whichever release wrote it. A word like ours that comes before it is the user's."""
+    before, found, after = cmdline.partition(HOOK[0])
+    for word in HOOK[1:]:
+        after = re.sub(rf" {re.escape(word)}(?!\S)", "", after, count=1)
+    return before.removesuffix(" ") + after if found else cmdline
 
 
 def _with_our_step(firstrun: str) -> str:

@@ -9,8 +9,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from deploy.board.changes import FLAG
 from deploy.packaging.hardware import PYTHONS
-from deploy.packaging.kit import FOLDER
+from deploy.packaging.kit import FOLDER, installer_kit, with_this_installer
 from firmware_py.errors import PirdError
 
 SSH_FAILED = 255
@@ -19,6 +20,16 @@ COMMAND = '"${PIRD_ROOT:-}/opt/pird/current/pird"'
 _DESTINATION = re.compile(r"([\w.][\w.+-]*@)?[\w.:\[][\w.:%\[\]-]*", re.ASCII)
 _SCRATCH = re.compile(r"/[\w./-]+", re.ASCII)
 _AS_ROOT = 'if [ "$(id -u)" = 0 ]; then as_root=; else as_root=sudo; fi; $as_root sh'
+# One line, and no sudo: the current release, the one on trial if any, and the service's state.
+_STATE = (
+    f'now=$(readlink "$(dirname {COMMAND})"); unit=pird-gateway.service; '
+    'trial=$(grep -os -m 1 "releases/[0-9]*" "${PIRD_ROOT:-}/run/systemd/system/$unit"); '
+    'echo "current=${now##*/} trial=${trial##*/} $(systemctl is-active $unit)"'
+)
+
+
+class _Failed(PirdError):
+    """A command on the board, or the connection to it."""
 
 
 class Remote:
@@ -30,6 +41,8 @@ class Remote:
         self._destination = destination
         # One connection serves every step, so a password is asked for once.
         shared = ["ControlMaster=auto", f"ControlPath={scratch}/ssh", "ControlPersist=20"]
+        if sys.platform == "win32":  # its ssh cannot share one
+            shared = []
         usual = ["ConnectTimeout=15", "ServerAliveInterval=15"]
         self._ssh = ["ssh", *(f"-o{option}" for option in [*options, *shared, *usual])]
 
@@ -42,24 +55,50 @@ class Remote:
             f"{self._destination} has Python {version!r}; it needs one of {', '.join(PYTHONS)}"
         )
 
-    def install(self, kit: bytes) -> None:
-        """The installer starts only once the whole kit has arrived."""
+    def install(self, kit: bytes, allow_weakening: bool = False) -> None:
+        self._run_from(with_this_installer(kit), "install", allow_weakening)
+
+    def roll_back(self, allow_weakening: bool = False) -> None:
+        """With this release's command, as the board's own may not check for a weakening."""
+        self._run_from(installer_kit(), "rollback", allow_weakening)
+
+    def close(self) -> None:
+        subprocess.run([*self._ssh, "-Oexit", "--", self._destination], capture_output=True)
+
+    def _run_from(self, kit: bytes, action: str, allow_weakening: bool) -> None:
+        """The kit's `pird` starts only once the whole kit has arrived."""
         unpack = "d=$(mktemp -d /var/tmp/pird-XXXXXX) || exit; "
         unpack += 'if tar -xzf - -C "$d"; then echo "$d"; else rm -rf "$d"; exit 1; fi'
         scratch = self._run(unpack, kit)
         if not _SCRATCH.fullmatch(scratch):
             raise PirdError(f"{self._destination} answered {scratch[:80]!r} in place of a folder")
-        folder = shlex.quote(scratch)
-        self._run(
-            f"trap '' HUP; {_AS_ROOT} {folder}/{FOLDER}/pird install; "
-            f"s=$?; rm -rf {folder}; exit $s"
-        )
+        folder, flag = shlex.quote(scratch), FLAG * allow_weakening
+        try:
+            self._run(
+                f"trap '' HUP; {_AS_ROOT} {folder}/{FOLDER}/pird {action} {flag}; "
+                f"s=$?; rm -rf {folder}; exit $s"
+            )
+        except _Failed as error:  # it may have come before the switch, during it or after it
+            raise PirdError(f"{error}; {self._what_runs()}") from error
 
-    def roll_back(self) -> None:
-        self._run(f"{_AS_ROOT} {COMMAND} rollback")
-
-    def close(self) -> None:
-        subprocess.run([*self._ssh, "-Oexit", "--", self._destination], capture_output=True)
+    def _what_runs(self) -> str:
+        try:
+            answer = re.fullmatch(r"current=(\d*) trial=(\d*) ([a-z-]+)", self._run(_STATE, b""))
+        except _Failed:
+            answer = None
+        if answer is None:
+            return "cannot tell which release is running: run `sudo pird doctor` there"
+        current, trial, state = answer.groups()
+        if trial:
+            return (
+                f"release {trial} is still on trial, and its service is {state}: "
+                "run `sudo pird doctor` there in five minutes"
+            )
+        if not current:
+            return "no release is installed"
+        if state == "active":
+            return f"release {current} is running"
+        return f"release {current} is installed, but its service is {state}"
 
     def _run(self, script: str, stdin: bytes | None = None) -> str:
         """With `stdin`, return the last line printed. Without, share the terminal, for sudo."""
@@ -69,11 +108,9 @@ class Remote:
             command, input=stdin, stdout=None if stdin is None else subprocess.PIPE
         )
         if done.returncode == SSH_FAILED:
-            raise PirdError(
+            raise _Failed(
                 f"ssh to {self._destination} failed; check the address, and `ssh` by hand"
             )
         if done.returncode:
-            raise PirdError(
-                f"it failed on {self._destination}, as it says above; nothing was switched"
-            )
+            raise _Failed(f"it failed on {self._destination}, as it says above")
         return ((done.stdout or b"").decode(errors="replace").strip().splitlines() or [""])[-1]

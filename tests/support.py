@@ -65,7 +65,8 @@ def eventually(condition, seconds=30):
 def make_card(boot, cmdline, config="[cm4]\notg_mode=1\n", kernels=("kernel8.img",)):
     """A folder like the boot partition of a fresh Raspberry Pi OS image."""
     (boot / "overlays").mkdir(parents=True)
-    for name in (*kernels, "overlays/mcp2515-can0.dtbo", "overlays/disable-bt.dtbo"):
+    overlays = ("mcp2515-can0", "mcp251xfd", "disable-bt", "uart0-pi5")
+    for name in (*kernels, *(f"overlays/{overlay}.dtbo" for overlay in overlays)):
         (boot / name).touch()
     (boot / "config.txt").write_bytes(config.encode())
     (boot / "cmdline.txt").write_text(cmdline + "\n")

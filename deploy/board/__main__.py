@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from . import interface, setup, staging, switch
+from . import changes, interface, setup, staging, switch
 from .system import CURRENT, HOME, PREVIOUS, ROOT, Failure, target_of
 
 HERE = Path(__file__).resolve().parent.parent  # the kit or the release
@@ -40,27 +40,30 @@ def _changing() -> Iterator[None]:
             staging.prune()
 
 
-def install() -> None:
+def install(allow_weakening: bool = False) -> None:
     """Install the kit that this command came in."""
     with _changing():
         release = staging.stage(HERE)
+        changes.review(release, allow_weakening)
+        setup.check_overlays(release)
         setup.add_user()
         switch.switch_to(release)
         setup.claim_hardware(release)
 
 
-def rollback() -> None:
+def rollback(allow_weakening: bool = False) -> None:
     """Go back to the release before."""
     with _changing():
         if not PREVIOUS.exists():
             raise Failure("there is no earlier release to go back to")
         release = PREVIOUS.resolve()
+        changes.review(release, allow_weakening)
         switch.switch_to(release)
         setup.claim_hardware(release)
 
 
 def doctor() -> None:
-    """Check the bundle, interface, bitrate, errors, traffic, port and service."""
+    """Check the bundle, interface, bitrate, errors, silence, traffic, port and service."""
     command = [sys.executable, "-B", "-s", "-m", "firmware_py", "doctor", "--config"]
     print(f"release {CURRENT.resolve().name}", flush=True)
     sys.exit(subprocess.run([*command, CURRENT / "gateway.toml"], cwd=CURRENT / "lib").returncode)
@@ -80,12 +83,17 @@ def abandon() -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="pird", description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    actions: tuple[Callable[[], None], ...] = (doctor, install, rollback, can_up, abandon)
+    actions: tuple[Callable[..., None], ...] = (doctor, install, rollback, can_up, abandon)
     for action in actions:
         name = action.__name__.replace("_", "-")
-        commands.add_parser(name, help=action.__doc__).set_defaults(action=action)
+        command = commands.add_parser(name, help=action.__doc__)
+        command.set_defaults(action=action)
+        if action in (install, rollback):
+            about = "even if it acknowledges frames, or drops or replaces the trusted key"
+            command.add_argument(changes.FLAG, action="store_true", help=about)
+    flags = vars(parser.parse_args())
     try:
-        parser.parse_args().action()
+        flags.pop("action")(**flags)
     except (Failure, OSError) as error:
         read_only = isinstance(error, OSError) and "Read-only" in str(error)
         print(f"error: {error}" + "; make the root writable first" * read_only, file=sys.stderr)

@@ -28,9 +28,10 @@ def edits(boot: Path, lines: Sequence[str]) -> dict[Path, str]:
     else:
         config += newline * (bool(config) and not config.endswith("\n")) + block
     cmdline = read(boot / "cmdline.txt")
-    words = [word for word in cmdline.split() if not _SERIAL_CONSOLE.fullmatch(word)]
-    if words != cmdline.split():
-        cmdline = " ".join(words) + "\n"
+    first, _, rest = cmdline.partition("\n")  # the firmware reads the first line alone
+    words = [word for word in first.split() if not _SERIAL_CONSOLE.fullmatch(word)]
+    if words != first.split():
+        cmdline = " ".join(words) + "\n" + rest
     return {boot / "config.txt": config, boot / "cmdline.txt": cmdline}
 
 
@@ -46,14 +47,23 @@ def with_backups(texts: Mapping[Path, str]) -> dict[Path, bytes]:
     return changes
 
 
+def missing_overlays(boot: Path, lines: Sequence[str]) -> list[str]:
+    """The firmware skips these without a word."""
+    files = [f"overlays/{name}.dtbo" for name in _overlays(lines)]
+    return [file for file in files if not (boot / file).is_file()]
+
+
 def conflicts(boot: Path, lines: Sequence[str]) -> list[str]:
     own = _BLOCK.sub("", read(boot / "config.txt")).split()
-    overlays = [match[1] for line in lines if (match := re.match(r"dtoverlay=([\w-]+)", line))]
-    missing = [name for name in overlays if not (boot / "overlays" / f"{name}.dtbo").is_file()]
     clashing = [line for line in own if line.startswith("dtoverlay=mcp251") and line not in lines]
-    found = [f"overlays/{name}.dtbo is not on the card, so it will not load" for name in missing]
-    if any(name.startswith("mcp251") for name in overlays):
+    missing = missing_overlays(boot, lines)
+    found = [f"{file} is not on the card, so it will not load" for file in missing]
+    if any(name.startswith("mcp251") for name in _overlays(lines)):
         found += [
             f"config.txt also has `{line}`; remove it if it is the same chip" for line in clashing
         ]
     return found
+
+
+def _overlays(lines: Sequence[str]) -> list[str]:
+    return [match[1] for line in lines if (match := re.match(r"dtoverlay=([\w-]+)", line))]

@@ -16,7 +16,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        with contextlib.suppress(PermissionError):  # FAT has no modes, and lets everything run
+        with contextlib.suppress(OSError):  # FAT has no modes, and lets everything run
             if path.is_file():
                 partial.chmod(path.stat().st_mode)
             elif content.startswith(b"#!"):

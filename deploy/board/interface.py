@@ -10,12 +10,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from .files import write_atomically
 from .system import ROOT, Failure, attempt, run, say
 
 RECEIVE_BUFFER_BYTES = 8 << 20
 APPEAR_S = 5
 TRIES = 4
 RESTART_MS = 100  # after bus-off
+BITRATE_TOLERANCE = 0.005  # about what usual bit timings allow two nodes to differ by
+SAMPLE_POINT_STEP = 0.001  # the kernel counts in these
 
 
 def bring_up(target: Mapping[str, Any]) -> None:
@@ -35,8 +38,9 @@ def bring_up(target: Mapping[str, Any]) -> None:
         time.sleep(0.1)
     for tries_left in reversed(range(TRIES)):  # a controller can be slow to answer after power-on
         try:
-            if not _is_as_wanted(target):
-                _configure(target)
+            (link,) = json.loads(run("ip", "-json", "-details", "link", "show", "dev", iface))
+            if not _is_as_wanted(target, link):
+                _configure(target, link)
             break
         except Failure:
             if not tries_left:
@@ -44,31 +48,72 @@ def bring_up(target: Mapping[str, Any]) -> None:
             time.sleep(1)
 
 
-def _configure(target: Mapping[str, Any]) -> None:
-    link = ["ip", "link", "set", "dev", target["iface"]]
-    options = ["bitrate", target["bitrate"], "listen-only", "off" if target["bench"] else "on"]
-    options += ["dbitrate", target["data_bitrate"], "fd", "on"] if target["data_bitrate"] else []
-    run(*link, "down")
+def _configure(target: Mapping[str, Any], link: Mapping[str, Any]) -> None:
+    setter = ["ip", "link", "set", "dev", target["iface"]]
+    options = ["bitrate", target["bitrate"], *_sample_point(target, "sample_point", "")]
+    options += ["listen-only", "off" if target["bench"] else "on"]
+    if target["data_bitrate"]:
+        options += ["dbitrate", target["data_bitrate"]]
+        options += [*_sample_point(target, "data_sample_point", "d"), "fd", "on"]
+    elif "FD" in _controller(link).get("ctrlmode", []):
+        options += ["fd", "off"]
+    run(*setter, "down")
     try:
-        run(*link, "type", "can", *options)
+        run(*setter, "type", "can", *options)
     except Failure as error:  # it stays down, rather than come up able to acknowledge
         raise Failure(
             f"{target['iface']} refuses `{' '.join(map(str, options))}`: {error}"
         ) from error
-    attempt(*link, "type", "can", "restart-ms", RESTART_MS)  # some USB adapters cannot
-    run(*link, "up")
+    attempt(*setter, "type", "can", "restart-ms", RESTART_MS)  # some USB adapters cannot
+    if not attempt(*setter, "type", "can", "berr-reporting", "on"):  # nor can an MCP2515
+        write_atomically(_has_no_error_reports(link), b"")
+    run(*setter, "up")
 
 
-def _is_as_wanted(target: Mapping[str, Any]) -> bool:
-    (link,) = json.loads(run("ip", "-json", "-details", "link", "show", "dev", target["iface"]))
-    details = link.get("linkinfo", {}).get("info_data", {})
-    rates = [details.get(key, {}).get("bitrate") for key in ("bittiming", "data_bittiming")]
+def _sample_point(target: Mapping[str, Any], key: str, prefix: str) -> list[str]:
+    """Older kits have no such key."""
+    return [f"{prefix}sample-point", f"{target[key]:.3f}"] if target.get(key) else []
+
+
+def _is_as_wanted(target: Mapping[str, Any], link: Mapping[str, Any]) -> bool:
+    details = _controller(link)
+    modes = details.get("ctrlmode", [])
     return bool(
         "UP" in link["flags"]
         and details.get("state") != "BUS-OFF"
-        and rates == [target["bitrate"], target["data_bitrate"]]
-        and ("LISTEN-ONLY" in details.get("ctrlmode", [])) != target["bench"]
+        and ("LISTEN-ONLY" in modes) != target["bench"]
+        and ("BERR-REPORTING" in modes or _has_no_error_reports(link).exists())
+        and ("FD" in modes) == bool(target["data_bitrate"])
+        and all(
+            _has_timing(details.get(f"{phase}bittiming", {}), target, phase)
+            for phase in ("", "data_")
+            if target[f"{phase}bitrate"]
+        )
     )
+
+
+def _has_timing(timing: Mapping[str, Any], target: Mapping[str, Any], phase: str) -> bool:
+    """The kernel takes the nearest bitrate, and the last sample point up to the one asked for."""
+    bitrate = target[f"{phase}bitrate"]
+    if abs(timing.get("bitrate", 0) - bitrate) > BITRATE_TOLERANCE * bitrate:
+        return False
+    quanta = 1 + sum(timing.get(part, 0) for part in ("prop_seg", "phase_seg1", "phase_seg2"))
+    if quanta == 1:  # an adapter with a fixed list of bitrates shows no more
+        return True
+    usual = 0.75 if bitrate > 800_000 else 0.8 if bitrate > 500_000 else 0.875  # the kernel's
+    wanted = target.get(f"{phase}sample_point") or usual
+    early = wanted - (quanta - timing["phase_seg2"]) / quanta
+    return bool(-SAMPLE_POINT_STEP < early < 1 / quanta + SAMPLE_POINT_STEP)
+
+
+def _controller(link: Mapping[str, Any]) -> Mapping[str, Any]:
+    details: Mapping[str, Any] = link.get("linkinfo", {}).get("info_data", {})
+    return details
+
+
+def _has_no_error_reports(link: Mapping[str, Any]) -> Path:
+    """A mark for this boot, by the link's number, which another adapter does not get."""
+    return ROOT / f"run/pird/no-berr-reporting-{link['ifindex']}"
 
 
 def _write_register(address: int, value: int) -> None:

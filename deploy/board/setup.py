@@ -7,7 +7,7 @@ from pathlib import Path
 from . import bootfiles
 from .files import link_atomically, write_atomically
 from .switch import CAN, INSTALLED_UNITS
-from .system import ROOT, attempt, run, say, target_of
+from .system import ROOT, Failure, attempt, run, say, target_of
 
 USER = "pird"
 BOOT = ROOT / "boot/firmware"
@@ -20,6 +20,13 @@ def add_user() -> None:
     state = ROOT / "var/lib/pird"
     state.mkdir(parents=True, exist_ok=True)
     run("chown", f"{USER}:", state)
+
+
+def check_overlays(release: Path) -> None:
+    if (BOOT / "config.txt").is_file():
+        missing = " or ".join(bootfiles.missing_overlays(BOOT, target_of(release)["config"]))
+        if missing:
+            raise Failure(f"{BOOT} has no {missing}; check --board and --hat, or update the system")
 
 
 def claim_hardware(release: Path) -> None:

@@ -16,6 +16,8 @@ from .system import CURRENT, PREVIOUS, RELEASES, Failure, run, say, target_of
 ROOM_FACTOR = 4  # wheels unpack to about three times their size
 SPARE_BYTES = 20 << 20
 BUNDLE_PARTS = ("bundle", "selftest.json")
+# A bundle comes with the code that it was made for. The wheels, settings and key stay the board's.
+CODE_PARTS = ("lib/firmware_py", "board", "pird")
 
 
 def stage(kit: Path) -> Path:
@@ -34,8 +36,9 @@ def stage(kit: Path) -> Path:
     release = RELEASES / str(max(numbers, default=0) + 1)
     say(f"Unpacking release {release.name}.")
     if not whole:
-        _share_runtime(release)
-        names = [name for name in names if name.split("/")[0] in BUNDLE_PARTS]
+        parts = [*BUNDLE_PARTS, *(p for p in CODE_PARTS if any(_is_in(n, p) for n in names))]
+        _share_all_but(parts, release)
+        names = [name for name in names if any(_is_in(name, part) for part in parts)]
     for name in names:
         _place(kit / name, release, name)
     (release / "pird").chmod(0o755)
@@ -80,13 +83,18 @@ def _check_system(kit: Path) -> None:
         )
 
 
-def _share_runtime(release: Path) -> None:
+def _is_in(name: str, part: str) -> bool:
+    return f"{name}/".startswith(f"{part}/")
+
+
+def _share_all_but(parts: list[str], release: Path) -> None:
     """Hard links cost no room, and no release's files are ever changed in place."""
     current = CURRENT.resolve()
+    left_out = {current / part for part in parts}
     shutil.copytree(
         current,
         release,
-        ignore=lambda folder, _: BUNDLE_PARTS if Path(folder) == current else (),
+        ignore=lambda folder, names: [name for name in names if Path(folder, name) in left_out],
         copy_function=os.link,
     )
 

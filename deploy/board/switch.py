@@ -81,12 +81,18 @@ def _commit(release: Path, before: Path | None) -> None:
     link_atomically(
         ROOT / "etc/systemd/system/multi-user.target.wants" / GATEWAY, INSTALLED_UNITS / GATEWAY
     )
-    link_atomically(ROOT / "usr/local/bin/pird", CURRENT / "pird")
+    # After going back to a release whose command checks for no weakening, the newer one stays.
+    keep_newer = before and _reviews_changes(before) and not _reviews_changes(release)
+    link_atomically(ROOT / "usr/local/bin/pird", (PREVIOUS if keep_newer else CURRENT) / "pird")
     if before:
         link_atomically(PREVIOUS, before)
     os.sync()
     link_atomically(CURRENT, release)
     os.sync()
+
+
+def _reviews_changes(release: Path) -> bool:
+    return (release / "board/changes.py").exists()
 
 
 def _has_interface(release: Path) -> bool:

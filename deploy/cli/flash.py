@@ -1,4 +1,4 @@
-"""Prepare a freshly imaged Raspberry Pi OS card, so that its first boot installs a kit."""
+"""Prepare a Raspberry Pi OS card, so that its next boot installs a kit."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 from deploy.board.files import write_atomically
 from deploy.cli import recipe
 from firmware_py import cli
+from firmware_py.host.disk import needing_room
 
 SHOWN = ("config.txt", "cmdline.txt", "firstrun.sh")
 
@@ -26,11 +27,13 @@ def execute(args: argparse.Namespace) -> int:
     from deploy import card
 
     card.check(args.boot)
-    changes = card.plan(args.boot, recipe.given_or_built(args, lambda: card.system_of(args.boot)))
+    kit = recipe.given_or_built(args, lambda: card.system_of(args.boot))
+    changes = card.plan(args.boot, kit, getattr(args, "allow_weakening", False))
     for path, content in changes.items():
         print(*map(cli.printable, _describe(args.boot, path, content)), sep="\n")
         if not args.dry_run:
-            write_atomically(path, content)
+            with needing_room(args.boot):
+                write_atomically(path, content)
     if not changes:
         print("The card is already prepared; nothing changed.")
     elif args.dry_run:
@@ -43,7 +46,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _describe(boot: Path, path: Path, content: bytes) -> Iterator[str]:
-    yield f"{'edit' if path.exists() else 'add '} {path.relative_to(boot)}"
+    yield f"{'edit' if path.exists() else 'add '} {path.relative_to(boot).as_posix()}"
     if path.parent == boot and path.name in SHOWN:
         before, after = (
             text.decode(errors="replace").splitlines() for text in (path.read_bytes(), content)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import argparse
 
-from deploy.board.files import write_atomically
 from deploy.cli import recipe
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import write_whole
 
 GZIP = b"\x1f\x8b"
 
@@ -32,7 +32,7 @@ def execute(args: argparse.Namespace) -> int:
         except PirdError as error:
             raise PirdError(f"{args.out} exists and is not a kit; choose another --out") from error
     kit = recipe.build(args)
-    write_atomically(args.out, kit)
+    write_whole(args.out, kit, "--out")
     target = describe(kit)
     mode = "acknowledging, for a bench" if target["bench"] else "listen-only"
     print(

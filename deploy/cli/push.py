@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import tempfile
 from contextlib import closing
-from pathlib import Path
 
 from deploy.cli import recipe
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import scratch_folder
 
 
 def configure(parser: cli.Parser) -> None:
@@ -26,14 +25,15 @@ def execute(args: argparse.Namespace) -> int:
 
     if args.rollback and (args.kit or args.bundle or recipe.describes_board(args)):
         raise PirdError("--rollback installs nothing; leave out the kit's flags")
+    weaken = getattr(args, "allow_weakening", False)
     with (
-        tempfile.TemporaryDirectory(prefix="pird-") as scratch,
-        closing(Remote(args.destination, args.ssh_option, Path(scratch))) as remote,
+        scratch_folder() as scratch,
+        closing(Remote(args.destination, args.ssh_option, scratch)) as remote,
     ):
         if args.rollback:
-            remote.roll_back()
+            remote.roll_back(weaken)
         elif args.bundle and not (args.kit or recipe.describes_board(args)):
             remote.install(kit.bundle_kit(kit.bundle_part(args.bundle, args.allow_simulated, None)))
         else:
-            remote.install(recipe.given_or_built(args, remote.system))
+            remote.install(recipe.given_or_built(args, remote.system), weaken)
     return 0

@@ -18,6 +18,7 @@ class Board:
     config: Sequence[str] = ()  # lines for config.txt; only a Raspberry Pi has any
     mask: Sequence[str] = ()  # services that would hold the UART
     machine: str = "aarch64"
+    own_iface: str | None = None  # a built-in controller has this name
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,17 @@ class Hat:
     iface: str = "can0"
     fd: bool = False
     bitrates: Sequence[int] = ()  # if it cannot do just any
+    controller: str | None = None  # where its limits are known
+    clock_hz: int = 0
 
     def fits(self, board: Board) -> bool:
         return board.name in self.boards if self.boards else bool(board.config or not self.config)
 
 
-_DATA = parse_toml(resources.files("deploy.packaging").joinpath("hardware.toml").read_text())
+_DATA = parse_toml(resources.files("deploy.packaging").joinpath("hardware.toml").read_text("utf-8"))
 
 PYTHONS: dict[str, str] = _DATA["systems"]
+CONTROLLERS: dict[str, dict[str, dict[str, list[int]]]] = _DATA["controllers"]
 BOARDS = {name: Board(name, **entry) for name, entry in _DATA["boards"].items()}
 HATS = {
     alias: Hat(name, **entry)

@@ -16,6 +16,7 @@ from typing import Any
 
 import firmware_py
 from deploy import board as installer
+from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
 from firmware_py.bundle import MANIFEST, load_bundle, selftest, signature
 from firmware_py.errors import PirdError
@@ -42,12 +43,15 @@ class Target:
     bench: bool = False
     journal: bool = False
     trusted_key: Path | None = None
+    sample_point: float | None = None  # as a share of the bit
+    data_sample_point: float | None = None
 
 
 def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, bytes]) -> bytes:
     files = {**bundle, "gateway.toml": _settings(target).encode()}
     files |= {f"wheels/{name}": content for name, content in wheels.items()}
-    files |= dict(_sources(Path(firmware_py.__file__).parent, "lib/firmware_py"))
+    files |= _runtime()
+    usual_point = FD_SAMPLE_POINT if target.data_bitrate else None
     if target.trusted_key:
         files[TRUSTED_KEY] = "".join(
             f"{k}\n" for k in signature.public_keys(target.trusted_key)
@@ -62,6 +66,8 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
         "iface": target.iface,
         "bitrate": target.bitrate,
         "data_bitrate": target.data_bitrate,
+        "sample_point": target.sample_point or usual_point,
+        "data_sample_point": target.data_sample_point or usual_point,
         "bench": target.bench,
         "serial": target.serial,
         "config": [*target.hat.config, *target.board.config],
@@ -73,8 +79,30 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
 
 
 def bundle_kit(bundle: Mapping[str, bytes]) -> bytes:
-    """For a board that has the rest already."""
-    return _archive(dict(bundle))
+    """For a board that has wheels and settings, but whose runtime may predate the bundle."""
+    return _archive({**bundle, **_runtime()})
+
+
+def installer_kit() -> bytes:
+    """The `pird` command alone."""
+    return _archive({})
+
+
+def with_this_installer(kit: bytes) -> bytes:
+    """An older kit's installer lacks the newer checks, so this release's takes its place."""
+    files = _unpack(kit)
+    listing = json.loads(files.pop("kit.json"))
+    if listing["version"] > KIT_VERSION:
+        raise PirdError("the kit is from a newer release; update pird-gateway here")
+    if _digests(files) != listing["sha256"]:
+        raise PirdError("the kit's files do not match their checksums; build it again")
+    rest = {name: data for name, data in files.items() if not name.startswith("board/")}
+    return kit if rest | _installer() == files else _archive(rest)
+
+
+def unix_text(content: bytes) -> bytes:
+    """A checkout on Windows may have CR LF, which a shell takes for a part of each command."""
+    return content if b"\0" in content else content.replace(b"\r\n", b"\n")
 
 
 def bundle_part(folder: Path, allow_simulated: bool, trusted_key: Path | None) -> dict[str, bytes]:
@@ -86,8 +114,9 @@ def bundle_part(folder: Path, allow_simulated: bool, trusted_key: Path | None) -
             "export with --benign, or add --allow-simulated for a bench"
         )
     names = [MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["sha256"]]
-    names += [signature.SIGNATURE] * (folder / signature.SIGNATURE).is_file()
     files = {f"bundle/{name}": (folder / name).read_bytes() for name in names}
+    if (signed := folder / signature.SIGNATURE).is_file():
+        files[f"bundle/{signed.name}"] = unix_text(signed.read_bytes())
     return {**files, "selftest.json": json.dumps(selftest.results(profile)).encode()}
 
 
@@ -106,12 +135,21 @@ def read_kit(path: Path) -> bytes:
 
 def describe(kit: bytes) -> dict[str, Any]:
     """What a whole kit was built for."""
+    files = _unpack(kit)
+    if not {"kit.json", "target.json"} <= files.keys():
+        raise LookupError("it has no kit.json or no target.json")
+    target: dict[str, Any] = json.loads(files["target.json"])
+    return target
+
+
+def _unpack(kit: bytes) -> dict[str, bytes]:
     plain = gzip.GzipFile(fileobj=io.BytesIO(kit)).read(MAX_UNPACKED_BYTES)  # checks the CRC too
     with tarfile.open(fileobj=io.BytesIO(plain)) as archive:
-        target: dict[str, Any] = json.load(
-            archive.extractfile(f"{FOLDER}/target.json") or io.BytesIO()
-        )
-    return target
+        return {
+            member.name.removeprefix(f"{FOLDER}/"): file.read()
+            for member in archive
+            if member.isfile() and (file := archive.extractfile(member))
+        }
 
 
 def _settings(target: Target) -> str:
@@ -127,7 +165,9 @@ def _settings(target: Target) -> str:
         values["trusted_key"] = TRUSTED_KEY
     if target.journal:
         values |= {"journal": f"{STATE_FOLDER}/journal", "captures": f"{STATE_FOLDER}/captures"}
-    if target.hat.driver == "slcan":
+    if target.bench:
+        values["bench"] = True
+    if target.hat.driver == "slcan":  # an adapter that refuses to be silent then stays closed
         values["driver_options.listen_only"] = not target.bench
     # For text without control characters, JSON's notation is TOML's too.
     return "".join(f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in values.items())
@@ -135,15 +175,29 @@ def _settings(target: Target) -> str:
 
 def _sources(folder: Path, prefix: str) -> Iterator[tuple[str, bytes]]:
     for path in sorted(folder.rglob("*")):
-        if path.is_file() and "__pycache__" not in path.parts:
-            yield f"{prefix}/{path.relative_to(folder).as_posix()}", path.read_bytes()
+        name = path.relative_to(folder)
+        if path.is_file() and not any(part.startswith((".", "__pycache__")) for part in name.parts):
+            yield f"{prefix}/{name.as_posix()}", unix_text(path.read_bytes())
+
+
+def _runtime() -> dict[str, bytes]:
+    return dict(_sources(Path(firmware_py.__file__).parent, "lib/firmware_py"))
+
+
+def _installer() -> dict[str, bytes]:
+    files = dict(_sources(Path(installer.__file__).parent, "board"))
+    files["pird"] = files.pop("board/pird.sh")
+    return files
+
+
+def _digests(files: Mapping[str, bytes]) -> dict[str, str]:
+    return {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
 
 
 def _archive(files: dict[str, bytes]) -> bytes:
-    files |= dict(_sources(Path(installer.__file__).parent, "board"))
-    files["pird"] = files.pop("board/pird.sh")
-    digests = {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
-    files["kit.json"] = json.dumps({"version": KIT_VERSION, "sha256": digests}, indent=1).encode()
+    files |= _installer()
+    listing = {"version": KIT_VERSION, "sha256": _digests(files)}
+    files["kit.json"] = json.dumps(listing, indent=1).encode()
     packed = io.BytesIO()
     with (
         gzip.GzipFile(fileobj=packed, mode="wb", compresslevel=6, mtime=0) as packer,

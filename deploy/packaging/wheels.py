@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import errno
 import logging
+import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from firmware_py.errors import PirdError
+from firmware_py.host.disk import FULL, scratch_folder
 
 logger = logging.getLogger(__name__)
 
@@ -20,14 +22,16 @@ PLATFORMS = ("manylinux_2_28", "manylinux_2_27", "manylinux2014")
 def fetch_wheels(python: str, machine: str, folder: Path | None) -> dict[str, bytes]:
     """By file name. From pip's index, or from `folder` alone."""
     logger.info("Fetching %s wheels for Python %s.", machine, python)
-    with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
+    with scratch_folder() as scratch:
         command = [sys.executable, "-m", "pip", "download", "--quiet", "--only-binary=:all:"]
-        command += ["--dest", scratch, "--python-version", python]
+        command += ["--dest", str(scratch), "--python-version", python]
         command += [f"--platform={platform}_{machine}" for platform in PLATFORMS]
         command += ["--no-index", f"--find-links={folder.absolute()}"] if folder else []
         command += [*REQUIREMENTS, *(BEFORE_3_11 if python == "3.10" else ())]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
         if done.returncode:
+            if any(f"[Errno {code}]" in done.stderr for code in FULL):
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             cause = (done.stderr.strip().splitlines() or ["no reason given"])[-1]
             raise PirdError(f"pip found no wheels ({cause}); check the network, or --wheels")
-        return {path.name: path.read_bytes() for path in sorted(Path(scratch).glob("*.whl"))}
+        return {path.name: path.read_bytes() for path in sorted(scratch.glob("*.whl"))}
