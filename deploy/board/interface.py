@@ -18,6 +18,7 @@ APPEAR_S = 5
 TRIES = 4
 RESTART_MS = 100  # after bus-off
 BITRATE_TOLERANCE = 0.005  # about what usual bit timings allow two nodes to differ by
+LEAST_QUANTA_AFTER = 2  # an MCP2515 cannot sample closer to the end of a bit
 SAMPLE_POINT_STEP = 0.001  # the kernel counts in these
 
 
@@ -103,7 +104,8 @@ def _has_timing(timing: Mapping[str, Any], target: Mapping[str, Any], phase: str
     usual = 0.75 if bitrate > 800_000 else 0.8 if bitrate > 500_000 else 0.875  # the kernel's
     wanted = target.get(f"{phase}sample_point") or usual
     early = wanted - (quanta - timing["phase_seg2"]) / quanta
-    return bool(-SAMPLE_POINT_STEP < early < 1 / quanta + SAMPLE_POINT_STEP)
+    is_last_possible = early > 0 and timing["phase_seg2"] <= LEAST_QUANTA_AFTER
+    return bool(-SAMPLE_POINT_STEP < early < 1 / quanta - SAMPLE_POINT_STEP or is_last_possible)
 
 
 def _controller(link: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -1,16 +1,20 @@
 import dataclasses
+import functools
 import platform
 
 import pytest
 
 from deploy.packaging import kit
 from deploy.packaging.hardware import BOARDS, HATS
+from tests.deploy.scratch_board import Board
+from tests.support import make_key
 
 
 @pytest.fixture(scope="session")
 def make_kit(bundle):
     """A kit without wheels, for this very machine and Python."""
 
+    @functools.cache
     def make(board="pi4", hat="pican2", folder=bundle, **changes):
         here = dataclasses.replace(BOARDS[board], machine=platform.machine())
         python = ".".join(platform.python_version_tuple()[:2])
@@ -22,3 +26,17 @@ def make_kit(bundle):
         )
 
     return make
+
+
+@pytest.fixture
+def board(tmp_path):
+    return Board(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    """Files of public keys: one, another, and both."""
+    folder = tmp_path_factory.mktemp("keys")
+    one, another = (make_key(folder / name)[1] for name in ("one", "another"))
+    (folder / "both.pub").write_text(one.read_text() + another.read_text())
+    return {"one": one, "another": another, "both": folder / "both.pub", None: None}

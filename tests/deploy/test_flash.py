@@ -1,12 +1,15 @@
 import re
 import shutil
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from deploy import card
 from firmware_py.errors import PirdError
-from tests.support import command, make_card, the_error
+from tests.support import ROOT, command, make_card, the_error
 
 COMMON = "console=tty1 root=PARTUUID=0123abcd-02 rootfstype=ext4 rootwait"
 BOOKWORM = f"{COMMON} quiet init=/usr/lib/raspberrypi-sys-mods/firstboot"
@@ -76,6 +79,7 @@ def test_a_trixie_card_keeps_its_cloud_init_files_and_needs_a_trixie_kit(flash, 
     ("spoil", "words"),
     [
         (lambda boot: (boot / "cmdline.txt").unlink(), "not a Raspberry Pi OS boot partition"),
+        (lambda boot: (boot / "overlays/disable-bt.dtbo").unlink(), "no overlays/disable-bt.dtbo"),
         (lambda boot: (boot / "kernel7l.img").touch(), "32-bit"),
         (
             lambda boot: (boot / "issue.txt").write_text("Raspberry Pi reference 2023-05-03"),
@@ -93,6 +97,36 @@ def test_a_wrong_card_is_refused_untouched(flash, tmp_path, spoil, words):
     before = snapshot(boot)
     assert words in the_error(flash())
     assert snapshot(boot) == before
+
+
+def test_a_checkout_with_windows_line_ends_gives_the_same_card(tmp_path):
+    code = """
+import sys, pathlib
+from deploy import card
+from deploy.packaging import kit, hardware
+board, hat = hardware.BOARDS["pi4"], hardware.HATS["pican2"]
+target = kit.Target(board, hat, "bookworm", "3.11", "can0", 500000, "/dev/serial0", 9600)
+built = kit.whole_kit(target, {}, {})
+for content in (built, *card.plan(pathlib.Path(sys.argv[1]), built).values()):
+    sys.stdout.buffer.write(content)
+"""
+    for package in ("deploy", "firmware_py"):
+        copy = tmp_path / "checkout" / package
+        shutil.copytree(ROOT / package, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        for path in filter(Path.is_file, copy.rglob("*")):
+            if path.suffix in (".py", ".sh", ".service", ".toml"):
+                path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+        (copy / ".DS_Store").touch()
+    words = [sys.executable, "-B", "-c", code, make_card(tmp_path / "boot", BOOKWORM)]
+    unix, windows = (subprocess.check_output(words, cwd=at) for at in (ROOT, tmp_path / "checkout"))
+    assert b"#!/bin/sh\n" in unix
+    assert unix == windows
+
+
+def test_the_flag_for_a_weakening_reaches_the_card(flash, tmp_path):
+    boot = make_card(tmp_path / "boot", BOOKWORM)
+    flash("--allow-weakening")
+    assert (boot / "pird/flags").read_text() == "--allow-weakening\n"
 
 
 def test_a_device_is_never_written_to():

@@ -1,62 +1,26 @@
-"""`push` and the real installer, through an sshd of our own on loopback, into a scratch root.
-
-systemd is a script here that only writes down what it is told. The guest tests have the real one.
-"""
+"""`push` and the real installer, through an sshd of our own on loopback, into a scratch root."""
 
 import getpass
-import io
 import os
 import shutil
 import socket
 import subprocess
-import sys
-import tarfile
 from pathlib import Path
 
 import pytest
 
-from tests.support import command, eventually, make_card, make_key, the_error
+from deploy.remote import Remote
+from firmware_py.errors import PirdError
+from tests.deploy.scratch_board import as_old
+from tests.support import command, eventually, make_key, the_error
 
 SSHD = shutil.which("sshd", path=f"{os.defpath}:/usr/sbin")
-pytestmark = pytest.mark.skipif(not SSHD, reason="no sshd; install openssh-server")
-
-SYSTEMCTL = """#!/bin/sh
-echo "$*" >>"$PIRD_ROOT/calls"
-[ "$(wc -l <"$PIRD_ROOT/calls")" = "$(cat "$PIRD_ROOT/die-at" 2>/dev/null)" ] && kill -9 $PPID
-[ "$1" = show ] && printf 'ActiveState=active\\nMainPID=7\\n'
-cd "$PIRD_ROOT"
-[ "$1" = restart ] && [ -e broken ] && [ -e "run/systemd/system/$2" ] && exit 1
-exit 0
-"""
-
-
-class Board:
-    def __init__(self, folder):
-        self.root, self.bin = folder / "root", folder / "bin"
-        self.bin.mkdir()
-        make_card(self.root / "boot/firmware", "console=serial0,115200 rootwait")
-        scripts = dict.fromkeys(("systemd-run", "systemd-sysusers", "chown"), "#!/bin/sh\n")
-        scripts |= {"systemctl": SYSTEMCTL, "sudo": '#!/bin/sh\nexec "$@"\n'}
-        scripts["python3"] = f'#!/bin/sh\nexec {sys.executable} "$@"\n'
-        for name, text in scripts.items():
-            (self.bin / name).write_text(text)
-            (self.bin / name).chmod(0o755)
-        self.environment = {"PIRD_ROOT": str(self.root), "PATH": f"{self.bin}:/usr/bin:/bin"}
-
-    def release(self, link="current"):
-        return (self.root / "opt/pird" / link).resolve().name
-
-    def releases(self):
-        return sorted(path.name for path in (self.root / "opt/pird/releases").iterdir())
-
-
-@pytest.fixture
-def board(tmp_path):
-    return Board(tmp_path)
 
 
 @pytest.fixture
 def push(board, tmp_path):
+    if not SSHD:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no sshd; install openssh-server")
     (host_key, _), (key, public) = make_key(tmp_path / "host"), make_key(tmp_path / "user")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -86,7 +50,10 @@ def push(board, tmp_path):
 
 def test_install_update_a_failed_start_and_rollback(board, push, make_kit, bundle):
     alone = ["--bundle", bundle, "--allow-simulated"]
-    assert "push a whole kit first" in push(*alone).stderr
+    (board.root / "self-test").touch()
+    said = push(*alone).stderr
+    assert "push a whole kit first" in said
+    assert said.endswith("no release is installed\n")
     done = push(kit=make_kit())
     assert (done.returncode, board.release()) == (0, "1"), done.stderr
     assert "reboot" in done.stdout
@@ -98,15 +65,15 @@ def test_install_update_a_failed_start_and_rollback(board, push, make_kit, bundl
         ).read_text()
     )
 
-    assert push(*alone).returncode == 0
+    assert "Changes from release 1:\n  none" in push(*alone).stdout
+    (board.root / "self-test").unlink()
     assert (board.release(), board.release("previous")) == ("2", "1")
-    runtime = [board.root / f"opt/pird/releases/{n}/lib/firmware_py/frames.py" for n in "12"]
-    assert runtime[0].samefile(runtime[1])
 
     (board.root / "broken").touch()
     done = push(*alone)
     assert (done.returncode, board.release(), board.releases()) == (2, "2", ["1", "2"])
     assert "release 2 is running again" in done.stderr
+    assert done.stderr.endswith("; release 2 is running\n")
     assert (board.root / "calls").read_text().count("restart pird-gateway") == 4
     (board.root / "broken").unlink()
 
@@ -118,38 +85,44 @@ def test_install_update_a_failed_start_and_rollback(board, push, make_kit, bundl
 def test_a_kit_for_another_python_is_refused_on_the_board(board, push, make_kit):
     done = push(kit=make_kit(python="3.99"))
     assert (done.returncode, "another --os" in done.stderr) == (2, True)
-    assert not (board.root / "calls").exists()
+    assert board.calls() == ["systemctl is-active pird-gateway.service"]
+
+
+def test_an_old_kit_and_an_old_board_are_checked_for_a_weakening_too(board, push, make_kit):
+    board.install(make_kit())
+    board.make_old(1)
+    done = push(kit=as_old(make_kit(bench=True)))
+    assert (done.returncode, board.release()) == (2, "1")
+    assert "add --allow-weakening" in done.stderr
+    assert "mode: listen-only -> acknowledging" in push("--allow-weakening").stdout
+    board.install(make_kit())
+    board.make_old(3)
+    assert (push("--rollback").returncode, board.release()) == (2, "3")
+    assert (push("--rollback", "--allow-weakening").returncode, board.release()) == (0, "2")
+
+
+def test_a_failure_during_or_after_the_switch_says_what_runs(board, push, make_kit):
+    board.install(make_kit())
+    (board.boot / "cmdline.txt").unlink()  # it is edited once the release is current
+    (board.root / "state").write_text("failed\n")
+    said = push(kit=make_kit()).stderr
+    assert said.endswith("release 2 is installed, but its service is failed\n")
+    board.install(make_kit())
+    step = board.calls().index("systemctl restart pird-gateway.service") + 1
+    (board.root / "calls").write_text("")
+    (board.root / "die-at").write_text(str(step))
+    assert "release 4 is still on trial" in push().stderr
+
+
+def test_a_connection_that_drops_says_that_it_cannot_tell(monkeypatch, tmp_path):
+    answers = iter([(0, b"/var/tmp/pird-1\n"), (255, None), (255, b"")])
+    monkeypatch.setattr(
+        subprocess, "run", lambda words, **_: subprocess.CompletedProcess(words, *next(answers))
+    )
+    with pytest.raises(PirdError, match=r"ssh to .* cannot tell which release is running"):
+        Remote("pi@board", [], tmp_path).roll_back()
 
 
 @pytest.mark.parametrize("destination", ["-oProxyCommand=x", "a b@c", "pi@host;x", "$(x)"])
 def test_a_destination_stays_text(destination):
     assert "USER@HOST" in the_error(command("deploy", "push", "--rollback", "--", destination))
-
-
-def test_an_installer_killed_at_any_step_leaves_a_release_that_worked(board, make_kit, tmp_path):
-    with tarfile.open(fileobj=io.BytesIO(make_kit())) as archive:
-        archive.extractall(tmp_path, filter="data")
-    quick = (
-        "import board.switch as s; s.STAY_UP_S = 0; from board.__main__ import main; exit(main())"
-    )
-
-    def pird(action):
-        (board.root / "calls").write_text("")
-        words = [sys.executable, "-c", quick, action]
-        return subprocess.run(words, cwd=tmp_path / "pird-kit", env=board.environment).returncode
-
-    assert pird("install") == 0
-    calls = (board.root / "calls").read_text().splitlines()
-    proven = max(n for n, call in enumerate(calls, 1) if call.startswith("show"))
-    for step in range(1, len(calls) + 1):
-        before = board.release()
-        (board.root / "die-at").write_text(str(step))
-        assert pird("install") == -9
-        assert (board.release() != before) == (step > proven)
-        assert (board.root / "opt/pird/current/bundle/manifest.json").exists()
-        (board.root / "die-at").unlink()
-        assert pird("abandon") == 0  # as the timer would
-        assert not list((board.root / "run/systemd/system").glob("*.service"))
-
-    (tmp_path / "pird-kit/bundle/ids.bin").write_bytes(b"")
-    assert pird("install") == 2

@@ -6,10 +6,12 @@ import tarfile
 import pytest
 
 from deploy.packaging.hardware import BOARDS, HATS, PYTHONS
+from deploy.packaging.kit import with_this_installer
 from firmware_py.bundle import selftest
 from firmware_py.config.settings import Settings, read_file
-from firmware_py.errors import BundleError
+from firmware_py.errors import BundleError, PirdError
 from firmware_py.runtime.gateway import load_profile
+from tests.deploy.scratch_board import as_old, files_of, repacked
 from tests.support import command, make_key, the_error
 
 FLAGS = ["--board", "pi4", "--hat", "pican2", "--bitrate", 500_000]
@@ -39,6 +41,8 @@ def test_the_settings_in_a_kit_are_the_gateways_and_text_stays_text(make_kit, tm
         (["--board", "orin"], "does not go with a Jetson Orin"),
         (["--data-bitrate", 2_000_000], "no CAN FD"),
         (["--hat", "usb-slcan", "--bitrate", 33_333], "can only run at"),
+        (["--hat", "mcp2515-8mhz", "--bitrate", 10**6], "it makes 125000, 250000, 500000;"),
+        (["--board", "orin", "--hat", "usb"], "can0 is the built-in controller"),
         (["--iface", "can0; reboot"], "is not a name"),
         (["--serial", "/dev/x\nExecStart=y"], "is not a device path"),
         (["--allow-simulated", "--os", "jetpack6"], "runs bookworm or trixie"),
@@ -49,6 +53,17 @@ def test_a_wrong_kit_is_refused(bundle, tmp_path, flags, words):
     done = command("deploy", "kit", "--bundle", bundle, *FLAGS, "--out", tmp_path / "kit", *flags)
     assert words in the_error(done)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_old_kit_gets_this_installer_and_keeps_the_rest(make_kit):
+    old = as_old(make_kit())
+    new, fresh = files_of(with_this_installer(old)), files_of(make_kit())
+    assert {name for name in new if new[name] != fresh[name]} == {"kit.json", "target.json"}
+    assert new["target.json"] == files_of(old)["target.json"]
+    with pytest.raises(PirdError, match="checksums"):
+        with_this_installer(repacked(old, {"gateway.toml": b""}, listed=False))
+    with pytest.raises(PirdError, match="newer release"):
+        with_this_installer(repacked(old, {}, version=2))
 
 
 def test_only_a_kit_is_overwritten(bundle, tmp_path):
