@@ -43,7 +43,6 @@ $b mount -t devtmpfs dev /dev
 for module in $($b cat /modules/order); do $b insmod "/modules/$module"; done
 $b mount -t ext4 /dev/vda /new
 $b mount -t 9p -o trans=virtio,version=9p2000.L,msize=512000 host /new/host
-$b mount --bind /new/host/boot /new/boot/firmware
 [ -e /new/host/read-only ] && $b mount -o remount,ro /dev/vda /new
 $b mount --move /dev /new/dev
 exec $b switch_root /new /sbin/init
@@ -64,6 +63,11 @@ fi
 
 units=root/etc/systemd/system
 mkdir -p root/host root/boot/firmware "$units/multi-user.target.wants"
+# As on a desktop card: the default target is a link in /etc, and systemd mounts the boot partition.
+ln -s /lib/systemd/system/graphical.target "$units/default.target"
+echo '/host/boot /boot/firmware none bind 0 0' >root/etc/fstab
+mkdir -p root/etc/udev/rules.d
+echo 'KERNEL=="ttyS0", SYMLINK+="serial0"' >root/etc/udev/rules.d/99-serial0.rules # a Pi's name
 for unit in serial-getty@ttyAMA0 getty-static systemd-logind systemd-binfmt e2scrub_reap; do
     ln -s /dev/null "$units/$unit.service"
 done
@@ -81,4 +85,5 @@ UNIT
 ln -s ../job.service "$units/multi-user.target.wants/"
 mke2fs -q -F -t ext4 -d root base.img.partial 3G
 mv base.img.partial base.img
+cp "$0" built-by.sh # so that a change to this script builds the image again
 rm -rf root kernel initramfs apt

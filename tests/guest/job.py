@@ -49,15 +49,37 @@ def link():
     return json.loads(sh("ip -j -d -s link show can0")["out"])[0]
 
 
-def install(name):
-    result = sh(f"cd /var/tmp && tar -xzf /host/{name}.tar.gz && pird-kit/pird install")
+def install(name, flag=""):
+    result = sh(f"cd /var/tmp && tar -xzf /host/{name}.tar.gz && pird-kit/pird install {flag}")
     sh("rm -r /var/tmp/pird-kit")
     return {**result, **service()}
 
 
-def replay(log):
-    sh("ip link set can1 up type can bitrate 500000; ip link set can1 txqueuelen 100")
-    return sh(f"python3 /host/source/hil/replay.py --iface can1 /host/{log}", PYTHON)
+def from_readme(step):
+    """The second controller plays the workstation's adapter."""
+    line = facts["readme"][step].replace("can0", "can1").removeprefix("sudo ")
+    return "cd /host/source && exec " + line.replace("python ", "python3 ")
+
+
+def record_as_the_readme_says():
+    note("readme_link", sh(from_readme("ip link")))
+    recorder = subprocess.Popen(
+        ["sh", "-c", from_readme("record")], stderr=subprocess.PIPE, env=PYTHON, text=True
+    )
+    said = recorder.stderr.readline()
+    recorder.terminate()
+    note("readme_record", {"said": said, "status": recorder.wait()})
+    sh("ip link set can1 down; ip link set can1 up type can listen-only off")
+    sh("ip link set can1 txqueuelen 100")
+    note("loud_record", sh(from_readme("record") + " --seconds 0.1", PYTHON))
+
+
+def with_a_core_offline():
+    online = Path("/sys/devices/system/cpu/cpu1/online")
+    online.write_text("0")
+    scan = "python3 -m firmware_py scan --bundle /host/source/bundle /host/source/another-drive.log"
+    note("offline", sh(scan, {**PYTHON, "PYTHONPATH": f"/host/jetson:{CURRENT}/lib"}))
+    online.write_text("1")
 
 
 def faults_on_vcan():
@@ -99,7 +121,7 @@ def recording():
         "/host/rec.log",
     ]
     recorder = subprocess.Popen(command, stderr=subprocess.PIPE, env=PYTHON)
-    recorder.stderr.readline()
+    note("vcan_record", recorder.stderr.readline().decode())
     for frame in facts["frames_to_record"]:
         sh(f"cansend vcan1 {frame}")
     recorder.terminate()
@@ -109,21 +131,29 @@ def recording():
 def first_boot():
     wait_for(lambda: not Path("/boot/firmware/pird/kit.tar.gz").exists())
     note("installed", service())
+    note("default_target", Path("/etc/systemd/system/default.target").readlink().name)
+    note("desktop", sh("systemctl is-active graphical.target")["out"])
+    note("hook", sh("journalctl -b -o cat -u kernel-command-line.service")["out"])
     note("process", Path(f"/proc/{service()['MainPID']}/status").read_text())
     note("exposure", sh(f"systemd-analyze security {SERVICE} | tail -n 1")["out"])
-    note("bench_link", link())
     note("silent_doctor", sh("pird doctor"))
-    note("replay", replay("attack.log"))
+    record_as_the_readme_says()
+    note("replay", sh(from_readme("replay"), PYTHON))
+    note("vehicle_link", link())
     before = service()
     os.kill(int(before["MainPID"]), signal.SIGKILL)
     wait_for(lambda: is_up() and service()["MainPID"] != before["MainPID"])
     note("after_kill", service())
     faults_on_vcan()
     recording()
+    note("journal", sh(f"journalctl -b -o cat -u {SERVICE}")["out"])
+    note("bench", install("bench", "--allow-weakening"))
+    note("bench_link", link())
+    note("keyless", {**sh("pird rollback"), **service()})
     for name in ("unsigned", "bundle", "broken"):
         note(name, install(name))
     note("rollback", {**sh("pird rollback"), **service()})
-    note("vehicle", install("vehicle"))
+    with_a_core_offline()
 
 
 def second_boot():
@@ -132,11 +162,13 @@ def second_boot():
     note("root", sh("findmnt -n -o OPTIONS /")["out"])
     sh("ip link set can1 up type can bitrate 500000")
     with subprocess.Popen(
-        ["canplayer", "-l", "i", "-I", "/host/benign.log", "can1=can0"]
+        ["canplayer", "-l", "i", "-I", "/host/source/another-drive.log", "can1=can0"]
     ) as player:
         note("doctor", sh("pird doctor"))
         player.kill()
-    note("vehicle_link", link())
+    note(
+        "second_hook", sh("systemctl show -p LoadState --value kernel-command-line.service")["out"]
+    )
 
 
-second_boot() if "vehicle" in facts else first_boot()
+second_boot() if (HOST / "read-only").exists() else first_boot()

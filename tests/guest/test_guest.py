@@ -7,8 +7,11 @@ count things and time nothing, and the traffic is a thin slice of ROAD's IDs.
 import dataclasses
 import json
 import os
+import re
 import shutil
 import subprocess
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +23,8 @@ from deploy.packaging.wheels import fetch_wheels
 from firmware_py.events import decode
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines
+from hil.rig.processes import child_environment
+from hil.rig.wire import Wire
 from tests.support import (
     DATA,
     ROOT,
@@ -38,6 +43,7 @@ pytestmark = [pytest.mark.guest, needs_data]
 HERE = Path(__file__).parent
 IMAGE = Path(os.environ.get("PIRD_GUEST", ROOT / "build" / "guest"))
 IDS = [0x6E0, 0x4E7, 0x464, 0x0D7, 0x280, 0x4FD, 0x618]
+JETSONS_ONNXRUNTIME = "onnxruntime==1.23.2"  # the last for Python 3.10
 FRAMES_TO_RECORD = ["123#1122", "00000123#", "1FFFFFFF#R", "456##1" + "0F" * 12]
 
 
@@ -51,40 +57,61 @@ def succeed(*arguments):
     assert done.returncode == 0, done.stderr
 
 
-def prepare(host):
-    (host / "benign").mkdir()
-    for log in find_logs([DATA / "vehicles/road_before_attack"])[1:]:
-        (host / "benign" / log.stem).write_bytes(format_lines(thin(log)))
-    shutil.copy(host / "benign/max_engine_coolant_temp_attack.log", host / "benign.log")
+def readme_steps():
+    """Its commands, by a word in each."""
+    section = (ROOT / "README.md").read_text().split("## Protect a vehicle")[1].split("\n## ")[0]
+    lines = re.findall(r"^    (\S[^#\n]*)", section.replace("\\\n", " "), re.MULTILINE)
+    steps = ("ip link", "record", "export", "scan", "flash", "monitor", "replay")
+    return {step: next(line.strip() for line in lines if step in line) for step in steps}
+
+
+def as_written(step, **paths):
+    """For a shell, with only the paths of the user's devices changed."""
+    line = readme_steps()[step].replace("python ", f"{sys.executable} ")
+    line = line.replace("/media/$USER/bootfs", str(paths.get("boot")))
+    return ["sh", "-c", "exec " + line.replace("/dev/ttyUSB0", str(paths.get("serial")))]
+
+
+def follow_the_readme(host):
+    work = host / "source"
+    for package in ("hil", "training", "firmware_py"):
+        shutil.copytree(ROOT / package, work / package)
+    for number, log in enumerate(find_logs([DATA / "vehicles/road_before_attack"])[1:], 2):
+        (work / f"drive{number}.log").write_bytes(format_lines(thin(log)))
+    shutil.copy(work / "drive5.log", work / "another-drive.log")
     attack = thin(DATA / "road/attacks/correlated_signal_attack_1.log", seconds=16)
-    (host / "attack.log").write_bytes(format_lines(attack))
+    (work / "attack.log").write_bytes(format_lines(attack))
+    make_card(host / "boot", "console=serial0,115200 rootwait")
+    for step in ("export", "scan", "flash"):
+        words = as_written(step, boot=host / "boot")
+        subprocess.run(words, cwd=work, env=child_environment(), check=True)
+    return len(attack)
+
+
+def prepare_updates(host):
     private, public = make_key(host / "key")
-    bundle = host / "bundle"
-    succeed("export", "--benign", host / "benign", "--out", bundle)
+    bundle = shutil.copytree(host / "source/bundle", host / "bundle")
     (host / "unsigned.tar.gz").write_bytes(kit.bundle_kit(kit.bundle_part(bundle, False, None)))
     succeed("deploy", "sign", "--bundle", bundle, "--key", private)
     part = kit.bundle_part(bundle, False, public)
     (host / "bundle.tar.gz").write_bytes(kit.bundle_kit(part))
     flags = ["--bundle", bundle, "--board", "pi4", "--hat", "usb", "--bitrate", 500_000]
-    flags += ["--serial", "/dev/ttyS0", "--trusted-key", public, "--journal"]
-    succeed("deploy", "kit", *flags, "--out", host / "vehicle.tar.gz")
-    make_card(host / "boot", "console=serial0,115200 rootwait")
-    succeed("deploy", "flash", "--boot", host / "boot", *flags, "--bench")
+    flags += ["--sample-point", 75, "--trusted-key", public, "--journal", "--bench"]
+    succeed("deploy", "kit", *flags, "--out", host / "bench.tar.gz")
     # It passes the self-test, and cannot start.
     hat = dataclasses.replace(HATS["usb"], driver="nonesuch")
     target = kit.Target(
         BOARDS["pi4"], hat, "bookworm", "3.11", "can0", 500_000, "/dev/ttyS0", 115_200
     )
+    target = dataclasses.replace(target, trusted_key=public)
     broken = kit.whole_kit(target, part, fetch_wheels("3.11", "aarch64", None))
     (host / "broken.tar.gz").write_bytes(broken)
-    for package in ("hil", "training", "firmware_py"):
-        shutil.copytree(ROOT / package, host / "source" / package)
-    shutil.copy(HERE / "job.py", host)
-    (host / "facts.json").write_text(json.dumps({"frames_to_record": FRAMES_TO_RECORD}))
-    return len(attack)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
+    pip += ["--python-version=3.11", "--platform=manylinux_2_28_aarch64", "--only-binary=:all:"]
+    subprocess.run([*pip, "--target", host / "jetson", JETSONS_ONNXRUNTIME], check=True)
 
 
-def boot(host, disk, uart):
+def boot(host, disk, uart, cable=os.devnull):
     cmdline = "console=ttyAMA0 quiet panic=-1 " + (host / "boot/cmdline.txt").read_text().strip()
     qemu = "qemu-system-aarch64 -M virt -accel tcg -cpu cortex-a72 -smp 2 -m 1024 -nic none"
     qemu += " -display none -monitor none -no-reboot -device virtio-blk-pci,drive=disk"
@@ -97,7 +124,7 @@ def boot(host, disk, uart):
         "-drive": f"file={disk},format=raw,if=none,id=disk",
         "-virtfs": f"local,path={host},mount_tag=host,security_model=none",
         "-serial": f"file:{host}/console.log",
-        "-chardev": f"file,id=uart,path={uart}",
+        "-chardev": f"file,id=uart,path={cable},logfile={uart}",
     }
     subprocess.run(
         [*qemu.split(), *(x for pair in options.items() for x in pair)], check=True, timeout=2400
@@ -107,13 +134,24 @@ def boot(host, disk, uart):
 
 @pytest.fixture(scope="module")
 def guest(tmp_path_factory):
-    if not (IMAGE / "base.img").exists():
+    built_by = IMAGE / "built-by.sh"
+    if not built_by.exists() or built_by.read_bytes() != (HERE / "build.sh").read_bytes():
         IMAGE.mkdir(parents=True, exist_ok=True)
         subprocess.run(["bash", HERE / "build.sh"], cwd=IMAGE, check=True)
     host, scratch = tmp_path_factory.mktemp("host"), tmp_path_factory.mktemp("machine")
-    sent = prepare(host)
+    sent = follow_the_readme(host)
+    prepare_updates(host)
+    shutil.copy(HERE / "job.py", host)
+    given = {"frames_to_record": FRAMES_TO_RECORD, "readme": readme_steps()}
+    (host / "facts.json").write_text(json.dumps(given))
     subprocess.run(["cp", "--sparse=always", IMAGE / "base.img", scratch / "disk"], check=True)
-    first = boot(host, scratch / "disk", scratch / "uart-1")
+    with closing(Wire()) as cable, (host / "monitor.txt").open("w") as shown:
+        words = as_written("monitor", serial=cable.ends[1])
+        with subprocess.Popen(words, env=child_environment(), stdout=shown) as monitor:
+            try:
+                first = boot(host, scratch / "disk", scratch / "uart-1", cable.ends[0])
+            finally:
+                monitor.terminate()
     (host / "read-only").touch()
     second = boot(host, scratch / "disk", scratch / "uart-2")
     (scratch / "disk").unlink()
@@ -122,7 +160,14 @@ def guest(tmp_path_factory):
     return {**facts, "host": host, "sent": sent, "uart": first, "uart_after_restart": second}
 
 
-def test_the_first_boot_installs_the_kit_and_removes_its_hook(guest):
+def first_run(guest):
+    return [event for event in guest["uart"] if event["run"] == guest["uart"][0]["run"]]
+
+
+def test_a_desktop_cards_first_boot_installs_the_kit_and_removes_its_hook(guest):
+    assert guest["default_target"] == "graphical.target"
+    assert guest["desktop"] == "active"
+    assert (guest["hook"].count("Finished"), guest["second_hook"]) == (1, "not-found")
     assert guest["installed"]["ActiveState"] == "active"
     assert "Release 1 is running" in (guest["host"] / "boot/pird/install.log").read_text()
     assert (guest["host"] / "boot/cmdline.txt").read_text() == "rootwait\n"
@@ -138,9 +183,30 @@ def test_the_service_has_no_privileges_and_feeds_the_watchdog(guest):
 
 def test_a_road_attack_crosses_the_bus_and_its_alert_reaches_the_host(guest):
     assert guest["replay"]["status"] == 0
-    run = [event for event in guest["uart"] if event["run"] == guest["uart"][0]["run"]]
+    run = first_run(guest)
     assert [can_id for can_id, _ in alerts(run)] == ["0x6E0"]
     assert of_kind(run, "status")[-1]["frames"] == guest["sent"]
+    assert re.search(r"ALERT +#1 0x6E0", (guest["host"] / "monitor.txt").read_text())
+
+
+def test_only_a_link_that_acknowledges_gets_a_warning(guest):
+    assert guest["readme_link"]["status"] == guest["readme_record"]["status"] == 0
+    assert guest["readme_record"]["said"].startswith("Recording can1")
+    assert guest["vcan_record"].startswith("Recording vcan1")
+    assert guest["loud_record"]["err"].count("can1 is not listen-only") == 1
+    assert "listen-only" not in guest["journal"]  # so the service can ask, in its sandbox
+    assert "not_silent" not in notices(first_run(guest))
+
+
+def test_the_link_gets_its_sample_point_and_reports_bus_errors(guest):
+    bench, vehicle = (guest[n]["linkinfo"]["info_data"] for n in ("bench_link", "vehicle_link"))
+    assert [float(c["bittiming"]["sample_point"]) for c in (bench, vehicle)] == [0.75, 0.875]
+    assert "BERR-REPORTING" in vehicle["ctrlmode"]
+
+
+def test_a_jetsons_onnxruntime_with_a_core_offline_is_an_error_and_no_abort(guest):
+    assert guest["offline"]["status"] == 2
+    assert "nvpmodel" in guest["offline"]["err"]
 
 
 def test_only_a_bench_kit_acknowledges_and_none_transmits(guest):
@@ -174,26 +240,29 @@ def test_record_keeps_classic_extended_remote_and_fd_frames(guest):
 
 
 def test_updates_and_rollbacks(guest):
-    steps = [guest[name] for name in ("unsigned", "bundle", "broken", "rollback", "vehicle")]
+    steps = [guest[n] for n in ("bench", "keyless", "unsigned", "bundle", "broken", "rollback")]
     assert [(step["status"], step["release"]) for step in steps] == [
-        (2, "1"),
         (0, "2"),
         (2, "2"),
-        (0, "1"),
+        (2, "2"),
         (0, "3"),
+        (2, "3"),
+        (0, "2"),
     ]
     assert all(step["ActiveState"] == "active" for step in steps)
     assert "not signed" in guest["unsigned"]["err"]
-    assert "release 2 is running again" in guest["broken"]["err"]
+    assert "mode: listen-only -> acknowledging" in guest["bench"]["out"]
+    assert "would drop the trusted key" in guest["keyless"]["err"]
+    assert "release 3 is running again" in guest["broken"]["err"]
 
 
 def test_it_comes_back_after_a_restart_on_a_read_only_root(guest):
     assert "ro" in guest["root"].split(",")
-    assert (guest["rebooted"]["release"], guest["rebooted"]["ActiveState"]) == ("3", "active")
+    assert (guest["rebooted"]["release"], guest["rebooted"]["ActiveState"]) == ("2", "active")
     assert of_kind(guest["uart_after_restart"], "status")[-1]["frames"] > 0
 
 
 def test_the_doctor_tells_a_silent_bus_from_a_healthy_one(guest):
     failed = [line for line in guest["silent_doctor"]["out"].splitlines() if "FAIL" in line]
-    assert [line.split()[1] for line in failed] == ["traffic"]
+    assert [line.split()[1] for line in failed] == ["bitrate", "traffic"]
     assert guest["doctor"]["status"] == 0, guest["doctor"]
