@@ -72,13 +72,14 @@ def _bus(settings: Settings, profile: Profile | None) -> Iterator[Finding]:
         # Some controllers only count a fault, and send no error frame.
         errors = max(heard.errors, new.errors - old.errors)
         overflows = max(heard.overflows, new.overflows - old.overflows)
-        yield from judge_link(settings, after, Heard(heard.frames, errors, overflows))
+        heard = Heard(heard.frames, errors, overflows)
+        yield from judge_link(settings, after, heard)
     else:
         yield judge_bitrate(settings.bitrate, heard)
         yield judge_errors(heard, heard)
     mode = "set to acknowledge frames, for a bench" if settings.acknowledges else "it only listens"
     yield Finding(not not_silent, "silence", not_silent or mode)
-    text = f"{heard.frames} frames and {heard.errors} error frames in {LISTEN_S:g} s"
+    text = f"{heard.frames} frames and {heard.errors} errors in {LISTEN_S:g} s"
     if heard.frames > heard.errors:
         yield Finding(True, "traffic", text)
         yield from [_fit(profile, frames)] if profile else []

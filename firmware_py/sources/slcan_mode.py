@@ -42,11 +42,12 @@ def open_silently(port: Any, name: str, or_not_at_all: bool) -> Opened:
     answer = _ask(port, b"L\r", _ANSWER_OR_FRAME)
     if BELL in answer:
         return _open_anyway(port, name, "refuses the listen-only command L", or_not_at_all)
-    if _DONE.search(answer):
+    it_answers = _VERSION.search(identity) or _ANY_ANSWER.search(identity)
+    if it_answers and _DONE.search(answer):
         return Opened(answer)
-    if _FRAME.search(answer):
+    if _ANSWER_OR_FRAME.search(answer):
         return Opened(identity + answer, _unconfirmed(name, "it does not answer the command L"))
-    if _VERSION.search(identity) or _ANY_ANSWER.search(identity):
+    if it_answers:
         return _open_anyway(port, name, "ignores the listen-only command L", or_not_at_all)
     port.write(b"M1\rO\r")  # CANable's forerunner has no `V`. A channel that `L` opened stays so.
     return Opened(identity + answer, _unconfirmed(name, "it answers no command"), b"C\rM0\r")

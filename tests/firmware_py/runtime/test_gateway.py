@@ -96,7 +96,8 @@ def test_slcan_is_awaited_unplugged_and_reopened_and_never_sent_a_frame(start, b
         adapter.unplug()
         gateway.noticed("interface_down", count + 1)
     assert [can_id for can_id, _ in alerts(gateway.stop())] == ["0x0C0"]
-    assert written == b"O\rO\r"
+    assert written == b"L\rC\rV\rL\rM1\rO\r" * 2
+    assert notices(gateway.events).count("not_silent") == 1
 
 
 @pytest.mark.parametrize("driver", ["slcan", "socketcan"])
@@ -221,7 +222,7 @@ def test_record_writes_what_came(start, tmp_path, name):
     adapter = Pty(tmp_path / "adapter")
     flags = ["record", "--driver", "slcan", "--iface", adapter.path, "--out", tmp_path / name]
     recorder = start(python("firmware_py", *flags))
-    eventually(adapter.read)
+    eventually(lambda: adapter.read().endswith(b"O\r"))
     play(adapter, CALM[:900])
     play(
         adapter,

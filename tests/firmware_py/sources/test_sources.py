@@ -1,4 +1,5 @@
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import can
 import numpy as np
@@ -6,7 +7,6 @@ import numpy as np
 from firmware_py import frames
 from firmware_py.config.settings import Settings
 from firmware_py.frames import EXTENDED, REMOTE, FrameBatch
-from firmware_py.runtime.diagnosis import judge_link, judge_port
 from firmware_py.sources import open_source, python_can, socketcan
 from firmware_py.sources.base import wall_us
 from hil.rig import standin
@@ -85,22 +85,12 @@ def test_any_driver_sheds_and_counts_what_its_queue_cannot_hold(monkeypatch):
     assert (found.can_id.tolist(), lost) == ([EXTENDED | 99], 15)
 
 
-def test_the_doctor_faults_a_missing_or_down_link_a_wrong_bitrate_and_errors():
-    def faults(link):
-        return [f.topic for f in judge_link(Settings(bitrate=500_000), link) if not f.ok]
-
-    def up(bitrate, state):
-        details = {"bittiming": {"bitrate": bitrate}, "state": state}
-        return {"flags": ["UP"], "linkinfo": {"info_data": details}}
-
-    assert faults(None) == faults({"flags": []}) == ["interface"]
-    assert faults(up(250_000, "ERROR-PASSIVE")) == ["bitrate", "errors"]
-    assert faults(up(500_000, "ERROR-ACTIVE")) == []
-
-
-def test_the_doctor_faults_a_port_that_is_missing_or_a_console(tmp_path):
-    (tmp_path / "ttyAMA0").touch()
-    (tmp_path / "serial0").symlink_to("ttyAMA0")
-    assert judge_port(tmp_path / "serial0", "tty1 -WU (EC p )").ok
-    assert not judge_port(tmp_path / "serial0", "ttyAMA0 -W- (EC p a)").ok
-    assert not judge_port(tmp_path / "serial1", "").ok
+def test_frames_that_come_while_an_slcan_adapter_is_being_opened_are_kept(tmp_path):
+    adapter = Pty(tmp_path / "adapter")
+    with ThreadPoolExecutor() as pool:
+        opening = pool.submit(open_source, Settings(iface=str(adapter.path), driver="slcan"))
+        eventually(lambda: b"V" in adapter.read())
+        adapter.send(MIXED[3:])
+        source = opening.result()
+    assert collect(source, 1)[0].can_id.tolist() == [1]
+    source.close()

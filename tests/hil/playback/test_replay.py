@@ -1,8 +1,12 @@
 import errno
 import json
+import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from types import SimpleNamespace
+from unittest import mock
 from xml.etree import ElementTree
 
 import can
@@ -11,9 +15,14 @@ import pytest
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, FrameBatch
 from firmware_py.logs.candump import format_lines
+from hil.__main__ import parser
+from hil.monitor import collector
+from hil.monitor.link import Link
 from hil.playback import player
+from hil.rig import trial
 from hil.rig.virtual import virtual_rig
-from tests.support import ROOT, command, the_error
+from tests.live import Pty
+from tests.support import ROOT, command, eventually, the_error
 from tests.traffic import during
 from training.simulator import attack, drive
 
@@ -101,6 +110,50 @@ def test_a_wrong_capture_is_refused_before_the_bus_is_opened(tmp_path):
     assert "not a CAN log" in the_error(
         command("hil", "replay", "--iface", "none", tmp_path / "a.log")
     )
+
+
+@pytest.mark.parametrize("flag", ["--iface", "--serial"])
+def test_a_missing_adapter_or_port_is_one_error(tmp_path, flag):
+    (tmp_path / "a.log").write_bytes(format_lines(FRAMES))
+    flags = ["--driver", "slcan", "--iface", "loop://", flag, tmp_path / "none", tmp_path / "a.log"]
+    assert f"cannot open {tmp_path}/none" in the_error(command("hil.replay", *flags))
+
+
+@pytest.mark.parametrize(("flags", "sign"), [([], b"O\r"), (["--force"], b"T")])
+def test_an_adapter_that_is_pulled_out_is_one_error(tmp_path, flags, sign):
+    """While it listens for other traffic, and while it sends."""
+    (tmp_path / "a.log").write_bytes(format_lines(FRAMES))
+    adapter = Pty(tmp_path / "adapter")
+    flags = [*flags, "--driver", "slcan", "--iface", adapter.path, "--loop", tmp_path / "a.log"]
+    with ThreadPoolExecutor() as pool:
+        replay = pool.submit(command, "hil.replay", *flags)
+        eventually(lambda: sign in adapter.read())
+        adapter.unplug()
+        assert "plug" in the_error(replay.result())
+
+
+def test_a_port_that_is_pulled_out_is_one_error(monkeypatch, tmp_path):
+    monkeypatch.setattr(collector, "HEARTBEAT_PATIENCE_S", 0.01)
+    uart, remarks = Pty(tmp_path / "uart"), []
+    with closing(collector.Collector(Link(str(uart.path), 115_200), remarks.append)) as events:
+        uart.unplug()
+        assert "is gone" in eventually(lambda: remarks)[0]
+        with pytest.raises(PirdError, match="no heartbeat"):
+            events.status_after(0)
+
+
+def test_the_verdicts_are_written_whole_or_not_at_all(monkeypatch, tmp_path):
+    (tmp_path / "a.log").write_bytes(format_lines(FRAMES))
+    (tmp_path / "out.xml").write_text("<?xml earlier")
+    played = trial.Trial("a", player.Playback(0, 1, 1, [0], 100))
+    monkeypatch.setattr(trial, "run_trial", lambda *_: played)
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=OSError(errno.ENOSPC, "No space")))
+    flags = ["--driver", "virtual", "--iface", "a", "--force", "--junit", tmp_path / "out.xml"]
+    flags += ["--serial", Pty(tmp_path / "uart").path, tmp_path / "a.*"]
+    args = parser().parse_args(["replay", *map(str, flags)])
+    with pytest.raises(PirdError, match=r"is full.*--junit"):
+        args.handler(args)
+    assert (tmp_path / "out.xml").read_text() == "<?xml earlier"
 
 
 def test_the_demo_finds_its_four_attacks():
