@@ -1,5 +1,6 @@
 """`pird install` and `pird rollback`, as on the board."""
 
+import fcntl
 import json
 
 import pytest
@@ -24,6 +25,21 @@ def test_the_user_is_made_and_the_timer_is_armed_for_the_whole_trial(board, make
     assert DISARM not in calls[armed:proven]
     assert DISARM in calls[proven:]
     assert "systemctl mask --now serial-getty@serial0.service" in calls[proven:]
+    tried = (board.root / "tried").read_text()
+    assert f"--config {board.path('releases/1')}/gateway.toml" in tried
+    assert "/opt/pird/current" not in tried
+    replugged = board.root / "etc/systemd/system/sys-subsystem-net-devices-can0.device.wants"
+    assert "can-up" in (replugged / "pird-can.service").read_text()
+
+
+def test_a_second_update_and_an_interface_that_is_not_there_are_refused(board, make_kit):
+    board.install(make_kit())
+    with board.path("lock").open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        assert "another update is under way" in the_error(board.install(make_kit()))
+    (board.root / "sys/class/net/can0").mkdir(parents=True)
+    assert "can1 does not exist here" in the_error(board.install(make_kit(iface="can1")))
+    assert board.releases() == ["1"]
 
 
 def test_without_the_timer_there_is_no_trial(board, make_kit):
@@ -35,7 +51,7 @@ def test_without_the_timer_there_is_no_trial(board, make_kit):
     assert RESTART not in board.calls()
 
 
-@pytest.mark.parametrize("fault", ["broken", "restarting"])
+@pytest.mark.parametrize("fault", ["broken", "restarting", "stopped"])
 def test_a_release_that_does_not_start_or_stay_up_is_undone(board, make_kit, fault):
     board.install(make_kit())
     (board.root / fault).touch()

@@ -96,5 +96,9 @@ def test_a_link_is_set_again_only_if_it_differs(bring_up, target, details, is_le
     assert (bring_up(target, details) == []) == is_left_alone
 
 
+def test_a_bench_kit_acknowledges(bring_up):
+    assert bring_up({**CLASSIC, "bench": True})[1].endswith("listen-only off")
+
+
 def test_can_fd_is_switched_off_for_a_classic_kit(bring_up):
     assert bring_up(CLASSIC, {**CLASSIC_UP, "ctrlmode": [*MODES, "FD"]})[1].endswith("fd off")
