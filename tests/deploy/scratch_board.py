@@ -19,7 +19,8 @@ NOTE = '#!/bin/sh\ncd "$PIRD_ROOT"\necho "${0##*/} $*" >>calls\n'
 NOTE += """[ "$(wc -l <calls)" = "$(cat die-at 2>/dev/null)" ] && kill -9 $PPID
 [ "${0##*/} $*" = "$(cat fail-on 2>/dev/null)" ] && exit 1
 """
-SYSTEMCTL = """[ "$1" = show ] && { [ -e stopped ] && echo ActiveState=failed || echo ActiveState=active; }
+SYSTEMCTL = """state=active; [ -e stopped ] && state=failed
+[ "$1" = show ] && echo "ActiveState=$state"
 [ "$1" = restart ] && cat run/systemd/system/pird-*.service >tried 2>/dev/null
 [ "$1" = show ] && [ -e restarting ] && echo "MainPID=$$"
 [ "$1" = is-active ] && { cat state 2>/dev/null || echo active; }
