@@ -110,6 +110,8 @@ MOVED = {
     "firmware_py.checks.base:Policy": "firmware_py.checks.policy:Policy",
     "firmware_py.checks.base:flag_bus(policy)": "rule",
     "firmware_py.checks.base:flag_frames(policy)": "rule",
+    "firmware_py.checks.forest:Forest.fast_windows": "timing_windows",
+    "firmware_py.checks.forest:MIN_SIGMA": "firmware_py.bundle.folder:FORMAT_1_SIGMA",
     "firmware_py.checks.unknown_ids:NEWCOMER": "NEW_ID",
     "firmware_py.cli:EXIT_BROKEN_PIPE": "firmware_py.cli.entry:EXIT_BROKEN_PIPE",
     "firmware_py.cli:EXIT_INTERRUPTED": "firmware_py.cli.entry:EXIT_INTERRUPTED",

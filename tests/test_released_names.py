@@ -26,6 +26,14 @@ RETIRED = {
     "firmware_py.incidents": "QUORUM Suspicion Incidents Incidents.flag Incidents.upheaval "
     "Incidents.advance",
     "firmware_py.power": "LOOK_BACK_CALLS MIN_IDS MIN_SHARE PowerWatch PowerWatch.changes",
+    # Margins of their own, which the one calibration has replaced.
+    "training.learners.agreement": "ERROR_FACTOR",
+    "training.learners.freeze": "STILL_FACTOR",
+    "training.learners.jump": "STEP_FACTOR",
+    "training.learners.rate": "MARGIN",
+    "training.learners.replay": "ECHO_FACTOR",
+    "training.learners.silence": "SILENCE_FACTOR",
+    "training.learners.unknown_ids": "BURST_FACTOR",
 }
 
 

@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,14 @@ from firmware_py.errors import BundleError
 from firmware_py.frames import FD_BYTES, Array
 from firmware_py.model import tables
 from firmware_py.model.features import FEATURES, WINDOW
-from firmware_py.model.moments import GLOBAL_ID, MOMENTS
+from firmware_py.model.moments import GLOBAL_ID, MOMENTS, without_noise
 from firmware_py.model.onnx_model import OnnxModel
 from firmware_py.model.profile import IDS, Model, Profile
 from firmware_py.preprocess.state import GROUPS
 
 FORMAT = "pird-bundle"
-FORMAT_VERSION = 2  # version 1 is the same, without `groups` and four of the checks
+FORMAT_VERSION = 2
+FORMAT_1_SIGMA = 7.0
 MANIFEST = "manifest.json"
 MODEL = "model.onnx"
 MAX_FILE_BYTES = 64 << 20
@@ -138,7 +140,14 @@ def _load(folder: Path, manifest: Mapping[str, Any]) -> Profile:
     scorer.prove(manifest["probe"], len(manifest["model_features"]))
     features = tuple(manifest["model_features"])
     model = Model(scorer, features, manifest["threshold"], manifest["k"], manifest["paper"])
+    if not model.paper:
+        model = replace(model, inputs=without_noise if manifest["format_version"] > 1 else _if_fast)
     return Profile(tuple(manifest["checks"]), loaded, model, manifest["origin"])
+
+
+def _if_fast(z: Array) -> Array:
+    """Format 1's thresholds hold only for windows with a far too short mean gap, feature 0."""
+    return np.where(z[:, :1] <= -FORMAT_1_SIGMA, z, np.float32(0))
 
 
 def _check_manifest(manifest: Mapping[str, Any]) -> None:

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from firmware_py.can.streams import Streams
+from firmware_py.can.streams import NEVER, Streams
 from firmware_py.checks.base import (
+    SEQUENCE,
+    STATE_HOLD_US,
     TIMING,
     Check,
     Evidence,
@@ -19,22 +21,25 @@ from firmware_py.checks.base import (
     flag_frames,
 )
 from firmware_py.errors import BundleError
-from firmware_py.frames import US, Array
-from firmware_py.model.features import FEATURES, WINDOW, Featurizer, timing_features
-from firmware_py.model.moments import EPSILON, moment_rows, residuals
+from firmware_py.frames import Array
+from firmware_py.model.features import FEATURES, WINDOW, Featurizer, gap_features
+from firmware_py.model.moments import moment_rows, residuals
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
-# A forest ranks windows but cannot tell 5 sigma from 500, and lost frames only ever slow an ID
-# down. So a window is scored only if its mean gap is short by this many sigma.
-MIN_SIGMA = 7.0
+# A longer gap counts as three lost frames. Otherwise one pause would make 29 windows in a row odd.
+MAX_GAP_PERIODS = 4
 FEATURES_SHOWN = 3
 NOTABLE_SIGMA = 2.0
 
 AS_PUBLISHED = Rule("medium", within_us=0, yields_to=Cause.WRONG_BUS, role=Role.NEVER_MERGED)
+# The model says that a window is odd. Whether it is fast or slow says what may explain that.
 DEPLOYED = Rule("high", yields_to=TIMING, reach_frames=WINDOW, role=Role.SYMPTOM)
+SLOWED = Rule(
+    "medium", hold_us=STATE_HOLD_US // 2, yields_to=SEQUENCE, reach_frames=WINDOW, role=Role.SYMPTOM
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,19 @@ class Windows:
     full: Array
     scored: Array
     features: Callable[[Array], Array]  # of these rows
+
+
+class ClippedGaps:
+    """The gaps of the window that each frame of a trained ID ends, (frames, WINDOW - 1)."""
+
+    def __init__(self, ids: Array) -> None:
+        period_us = ids["period_us"].astype(np.int64)
+        self._longest_us = np.where(period_us > 0, MAX_GAP_PERIODS * period_us, -NEVER)
+        self._gaps_us = np.zeros((len(ids), WINDOW - 2), np.int64)
+
+    def __call__(self, traffic: Traffic) -> Array:
+        known = traffic.known
+        return known.window(np.minimum(traffic.gap_us, known.each(self._longest_us)), self._gaps_us)
 
 
 class Forest(Check):
@@ -59,10 +77,9 @@ class Forest(Check):
         slots = len(profile.ids)
         rules, armed = profile.one_by_slot(self.name)
         self._threshold = rules["threshold"].astype(float)
-        own = self._moments[moment_rows(self._moments, profile.ids["can_id"])]
-        fast_s = own["mean"][:, 0] - MIN_SIGMA * (own["std"][:, 0] + EPSILON)
-        self._fast_span_us = np.where(armed, fast_s * US * (WINDOW - 1), -1)
-        self._times_us = np.zeros((slots, WINDOW - 1), np.int64)
+        self._armed = armed
+        self._gaps = ClippedGaps(profile.ids)
+        self._score_at_zero = self._model.score(np.zeros((1, len(self._columns)), np.float32))[0]
         self._count, self._run = np.zeros((2, slots), np.int64)
         self._featurizer = Featurizer(slots * self._model.paper)
         self._unknown_featurizer = Featurizer(UNKNOWN_SLOTS * self._model.paper)
@@ -71,8 +88,8 @@ class Forest(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if not self._model.paper:
-            self._latest = [self.fast_windows(traffic)]
-            yield from self._flag(self._latest[0], self._threshold, self._run, DEPLOYED)
+            self._latest = [self.timing_windows(traffic)]
+            yield from self._flag(self._latest[0], self._threshold, self._run)
             return
         self._latest = []
         for streams, featurizer, run in (
@@ -84,23 +101,23 @@ class Forest(Check):
                 full &= streams.frames.is_data
                 self._latest.append(Windows(streams, full, full, features.__getitem__))
                 threshold = np.broadcast_to(self._model.threshold, run.shape)
-                yield from self._flag(self._latest[-1], threshold, run, AS_PUBLISHED)
+                yield from self._flag(self._latest[-1], threshold, run)
 
-    def fast_windows(self, traffic: Traffic) -> Windows:
+    def timing_windows(self, traffic: Traffic) -> Windows:
         """Timing alone: the features of content follow the driving, and so never stay normal."""
-        known = traffic.known
-        times_us = known.window(known.frames.t_us, self._times_us)
+        known, gaps_us = traffic.known, self._gaps(traffic)
         whole = known.run(np.ones(len(known), bool), self._count) >= WINDOW
-        fast = times_us[:, -1] - times_us[:, 0] <= self._fast_span_us[known.slot]
-        return Windows(known, whole, whole & fast, lambda rows: timing_features(times_us[rows]))
+        whole &= known.each(self._armed)
+        return Windows(known, whole, whole, lambda rows: gap_features(gaps_us.take(rows, axis=0)))
 
     def scores(self, windows: Windows) -> Array:
         """Minus infinity where a window is not scored."""
         scores, rows = np.full(len(windows.streams), -np.inf), windows.scored.nonzero()[0]
-        if len(rows):
-            own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
-            z = residuals(windows.features(rows), self._moments, own)
-            scores[rows] = self._model.score(z.take(self._columns, axis=1))
+        inputs = self._model.inputs(self._residuals(windows, rows).take(self._columns, axis=1))
+        # Most windows give the model all zeros, and its answer to that is known.
+        scores[rows], other = self._score_at_zero, inputs.any(axis=1)
+        if other.any():
+            scores[rows[other]] = self._model.score(inputs[other])
         return scores
 
     def context(self, position: int, can_id: int) -> Mapping[str, Any]:
@@ -113,11 +130,12 @@ class Forest(Check):
                     return {"features": deviations}
         return {}
 
-    def _flag(self, windows: Windows, threshold: Array, run: Array, rule: Rule) -> Iterator[Flags]:
+    def _residuals(self, windows: Windows, rows: Array) -> Array:
+        own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
+        return residuals(windows.features(rows), self._moments, own)
+
+    def _flag(self, windows: Windows, threshold: Array, run: Array) -> Iterator[Flags]:
         streams = windows.streams
-        if not windows.scored.any():
-            run[streams.slot] = 0
-            return
         scores, limit = self.scores(windows), threshold[streams.slot]
 
         def evidence(row: int) -> Evidence:
@@ -129,7 +147,13 @@ class Forest(Check):
             return Evidence(text, round(float(scores[row]), 3), round(float(limit[row]), 3))
 
         odd = streams.run(scores >= limit, run) >= self._model.k
-        yield from flag_frames(rule, streams, odd, evidence)
+        if self._model.paper:
+            yield from flag_frames(AS_PUBLISHED, streams, odd, evidence)
+        elif odd.any():
+            slow = odd.copy()
+            slow[odd] = self._residuals(windows, odd.nonzero()[0])[:, 0] > 0
+            yield from flag_frames(DEPLOYED, streams, odd > slow, evidence)
+            yield from flag_frames(SLOWED, streams, slow, evidence)
 
     def _deviations(self, windows: Windows, row: int, least_sigma: float) -> dict[str, Any]:
         rows = np.array([row])

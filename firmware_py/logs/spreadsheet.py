@@ -76,7 +76,8 @@ class TableParser(LineParser):
     def parse_cells(self, cells: list[str]) -> Row: ...
 
     def is_comment(self, line: str) -> bool:
-        return bool(_COMMENT.match(line))
+        is_heading = self.header and not self.columns and self.begins(line)  # as numpy writes one
+        return bool(_COMMENT.match(line) and not is_heading)
 
     def parse(self, line: str) -> Row | None:
         cells = split(line)

@@ -88,8 +88,13 @@ class Featurizer:
 
 def timing_features(times_us: Array) -> Array:
     """(windows, 14) from (windows, frames) times. The features of length and content are NaN."""
-    out = np.full((len(times_us), len(FEATURES)), np.nan)
-    gaps_s = (times_us[:, 1:] - times_us[:, :-1]) / US  # (windows, frames - 1)
+    return gap_features(times_us[:, 1:] - times_us[:, :-1])
+
+
+def gap_features(gaps_us: Array) -> Array:
+    """Likewise, from (windows, frames - 1) gaps."""
+    out = np.full((len(gaps_us), len(FEATURES)), np.nan)
+    gaps_s = gaps_us / US
     out[:, 12], out[:, 13] = 1.0, gaps_s[:, -1]
     count = gaps_s.shape[1]
     gaps_s.sort(axis=1)

@@ -10,6 +10,7 @@ from firmware_py.model.features import FEATURES
 
 GLOBAL_ID = 0xFFFF_FFFF  # the last row: the fallback for an ID without a row of its own
 EPSILON = 1e-6
+NOISE_SIGMA = 2.0  # a residual this small says nothing
 MOMENTS = np.dtype(
     [
         ("can_id", "<u4"),
@@ -30,3 +31,9 @@ def residuals(features: Array, moments: Array, rows: Array) -> Array:
     """(windows, 14) float32: (x - mean) / (std + 1e-6), with NaN as 0."""
     scaled = (features - moments["mean"][rows]) / (moments["std"][rows] + EPSILON)
     return np.where(np.isnan(scaled), 0.0, scaled).astype(np.float32)
+
+
+def without_noise(z: Array) -> Array:
+    """Residuals as the deployed model takes them: by how much each is more than noise."""
+    beyond: Array = z - z.clip(-NOISE_SIGMA, NOISE_SIGMA)
+    return beyond

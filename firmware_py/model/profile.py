@@ -31,6 +31,7 @@ class Model:
     threshold: float
     k: int
     paper: bool
+    inputs: Callable[[Array], Array] = np.asarray  # from residuals, what `score` is given
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import errno
-import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,28 +10,12 @@ from typing import Any
 import numpy as np
 
 from firmware_py.bundle import MAX_IDS
-from firmware_py.errors import LogError, PirdError
+from firmware_py.errors import LogError
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.preprocess.timeline import SLEEP_US, Timeline
 from training.data.schedule import Schedule, measure_schedules
 
 PIECE_FRAMES = 1 << 18
-BYTES_PER_FRAME = 50  # of classic CAN, here and sorted by ID
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """A temporary folder for the captures, with a clear error if its disk fills up."""
-    try:
-        with tempfile.TemporaryDirectory(prefix="pird-") as scratch:
-            yield Path(scratch)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise PirdError(
-            f"{tempfile.gettempdir()} is full, and training needs about {BYTES_PER_FRAME} bytes a "
-            "frame there; make room, or set TMPDIR to a folder on another disk"
-        ) from error
 
 
 def record_layout(width: int) -> np.dtype[Any]:

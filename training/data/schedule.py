@@ -13,6 +13,7 @@ from firmware_py.model.profile import IDS
 
 SPAN_GAPS = 8  # a period is measured over this many gaps, which evens out batched timestamps
 MIN_FRAMES = 12
+MIN_KEPT_US = 1_500_000  # a shorter run of frames is one burst, such as a start-up message
 ON_TIME = 0.2  # of the period
 MIN_SHARE_ON_TIME = 0.6
 MAX_PAUSE_US = US // SPAN_GAPS  # in a mean: a longer pause is the ID's being switched off
@@ -44,7 +45,8 @@ def id_table(schedules: Mapping[int, Sequence[Schedule]]) -> Array:
             continue
         period = period_us[weight.cumsum().searchsorted(weight.sum() / 2)]
         alike = np.abs(period_us - period) <= ON_TIME * period
-        if (weight * share)[alike].sum() >= MIN_SHARE_ON_TIME * weight.sum():
+        on_time = (weight * share)[alike].sum()
+        if on_time >= MIN_SHARE_ON_TIME * weight.sum() and on_time * period >= MIN_KEPT_US:
             row["period_us"] = round(period) if period <= MAX_PERIOD_US else 0
             row["jitter_us"] = min(np.average(jitter_us[alike], weights=weight[alike]), period)
     table["period_us"][is_session(table["can_id"], trained=True)] = 0

@@ -17,6 +17,8 @@ class Detector(ABC):
 
     name: ClassVar[str]
     most_windows: ClassVar[int]  # it is fitted on a random sample of this many
+    # Its score stops rising at the edge of what it was fitted on, unless points lie further out.
+    needs_background: ClassVar[bool] = False
 
     def __init__(self, windows: Array, seed: int) -> None:
         self.rng = np.random.default_rng(seed)

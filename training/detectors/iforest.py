@@ -14,6 +14,7 @@ SAMPLES_PER_TREE = 256
 class IForest(Detector):
     name = "iforest"
     most_windows = 200_000
+    needs_background = True
 
     def _fit(self, windows: Array, seed: int) -> None:
         samples = min(SAMPLES_PER_TREE, len(windows))

@@ -51,14 +51,15 @@ def learn_groups(corpus: Corpus) -> Array:
 
 
 def _events(span: Span, ids: Array) -> Iterator[Event]:
-    """Waking is no event: every ID starts then."""
+    """Waking is no event, nor is the span's beginning: every ID starts then."""
     fast, before = fast_ids(ids), np.zeros((1, len(ids)), bool)
     moves: dict[bool, list[tuple[int, int]]] = {True: [], False: []}  # by whether it is a start
-    keys_us = []
+    keys_us, first_us = [], None
     for traffic in span.traffic(ids):
         present = np.vstack([before, traffic.present & fast])
         before, t_us = present[-1:], traffic.frames.t_us
-        awake = traffic.awake[traffic.polls, None]
+        first_us = t_us[0] if first_us is None else first_us
+        awake = (traffic.awake & (t_us - first_us >= SETTLE_US))[traffic.polls, None]
         for poll, slot in zip(*((present[1:] != present[:-1]) & awake).nonzero(), strict=True):
             moves[bool(present[poll + 1, slot])].append((int(t_us[traffic.polls[poll]]), int(slot)))
         keys_us += [int(t_us[c.position]) for c in traffic.changes]

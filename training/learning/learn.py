@@ -14,10 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
+from firmware_py.host.disk import scratch_folder
 from firmware_py.logs import read_log
 from firmware_py.model.features import WINDOW
 from firmware_py.model.profile import Profile
-from training.data.cache import Capture, cache_capture, scratch_folder
+from training.data.cache import Capture, cache_capture
 from training.data.corpus import Corpus, Span, cut_spans, partition_by_id
 from training.data.dbc import Database
 from training.data.schedule import Schedule, id_table

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmware_py.checks.forest import ClippedGaps
 from firmware_py.frames import Array
-from firmware_py.model.features import FEATURES, WINDOW, Featurizer
+from firmware_py.model.features import FEATURES, WINDOW, Featurizer, gap_features
 from firmware_py.model.moments import GLOBAL_ID, MOMENTS
 from training.data.corpus import Span
 
@@ -76,12 +77,15 @@ def collect(span: Span, ids: Array, share: float, seed: int, paper: bool) -> Win
     """Sample `share` of the span's windows. Only the paper counts waking or broken ones."""
     rng = np.random.default_rng([seed, span.start, span.stop])
     featurizer, whole = Featurizer(len(ids)), np.zeros(len(ids), np.int64)
+    gaps = ClippedGaps(ids)
     sums = Sums.of(np.zeros((0, len(FEATURES))), np.zeros(0, int), len(ids))
     can_ids, samples = [], []
     for traffic in span.traffic(ids):
         known = traffic.known
         features, full = featurizer(known)
         if not paper:
+            timing = gap_features(gaps(traffic))
+            features = np.where(np.isnan(timing), features, timing)
             full &= known.run(traffic.unbroken & traffic.settled, whole) >= WINDOW - 1
         sums = Sums.merge([sums, Sums.of(features[full], known.slot[full], len(ids))])
         rows = known.position.argsort()

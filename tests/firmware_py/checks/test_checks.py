@@ -8,6 +8,8 @@ import pytest
 from firmware_py.checks import CHECKS
 from firmware_py.checks.base import Check, Evidence, flag_frames
 from firmware_py.frames import EXTENDED
+from firmware_py.model.moments import moment_rows, residuals
+from firmware_py.preprocess.router import Router
 from tests.support import alerts, notices, of_kind, scan
 from tests.traffic import added, during, edited
 from training.simulator import attack, drive
@@ -89,6 +91,35 @@ def test_the_forest_waits_for_k_windows(profile):
         return of_kind(alone(own, "forest", CASES["forest"][0]), "alert")[0]["t"]
 
     assert found_at(41) - found_at(1) == pytest.approx(40 * 0.005, abs=0.005)
+
+
+def with_scores(profile, score):
+    return replace(profile, model=replace(profile.model, score=score))
+
+
+def test_a_model_that_calls_everything_odd_raises_alerts_on_benign_traffic(profile):
+    events = alone(with_scores(profile, lambda x: np.ones(len(x))), "forest", DRIVE)
+    assert {reason for _, reason in alerts(events)} == {"forest"}
+
+
+def test_a_model_that_calls_nothing_odd_raises_none_on_an_attack(profile):
+    blind = with_scores(profile, lambda x: np.zeros(len(x)))
+    assert alerts(alone(blind, "forest", CASES["forest"][0])) == []
+
+
+def test_the_forest_finds_an_id_that_slows_down_but_not_one_that_pauses(profile):
+    assert alerts(alone(profile, "forest", CASES["slow"][0])) == [("0x1A0", "forest")]
+    assert alerts(alone(profile, "forest", DRIVE[~during(DRIVE, 12, 12.4, BRAKES)])) == []
+
+
+def test_skipping_the_model_for_ordinary_windows_changes_no_score(profile):
+    frames, router, check = CASES["forest"][0], Router(profile.ids), CHECKS["forest"](profile)
+    windows = check.timing_windows(router(frames))
+    rows, moments = windows.scored.nonzero()[0], profile.tables["moments"]
+    own = moment_rows(moments, windows.streams.frames.can_id[rows])
+    inputs = profile.model.inputs(residuals(windows.features(rows), moments, own)[:, :3])
+    assert 0.5 < np.mean(~inputs.any(axis=1)) < 1
+    assert np.array_equal(check.scores(windows)[rows], profile.model.score(inputs.copy()))
 
 
 def test_one_extra_frame_is_tolerated_and_one_a_second_is_not(profile):

@@ -79,6 +79,7 @@ def event_message(can_id, times_s, repeats):
 ORDINARY = {
     "another drive": drive(11, 90),
     "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
+    "a busy host's timestamps": replace(DRIVE, t_us=DRIVE.t_us // 24_000 * 24_000),
     "2% of frames lost": DRIVE[RNG.random(len(DRIVE)) > 0.02],
     "half a second lost": DRIVE[~during(DRIVE, 15, 15.5)],
     "a stall of 60 ms": stall(DRIVE, 15, 0.06),

@@ -221,5 +221,5 @@ def test_a_full_temporary_folder_is_named(monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(Path, "write_bytes", full)
-    with pytest.raises(PirdError, match=f"{tempfile.gettempdir()} is full.*set TMPDIR"):
+    with pytest.raises(PirdError, match=f"{tempfile.gettempdir()} is full; .*set TMPDIR"):
         learned(drive(1, 5))
