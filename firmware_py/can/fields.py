@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from firmware_py.frames import Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array, fit_width
 
 # A payload is read as 64-bit words, each in both byte orders. View 2n is bytes 8n to 8n + 7 as a
-# little-endian number, view 2n + 1 the same bytes big-endian.
+# little-endian number, view 2n + 1 the same bytes big-endian. For the fields of an FD frame that
+# cross from one word into the next, the views from 16 on do the same from byte 4.
 FIELD_COLUMNS = [("length", "u1"), ("view", "u1"), ("shift", "u1"), ("width", "u1")]
 WORD_BITS = 64
+ALIGNED_VIEWS = 16
+VIEWS = 30
 
 
 class Field(NamedTuple):
@@ -29,12 +33,23 @@ class Field(NamedTuple):
         """From its lowest bit, numbered as in `bits`."""
         return cls(2 * (bit // WORD_BITS), bit % WORD_BITS, width)
 
+    @classmethod
+    def at(cls, bits: Sequence[int]) -> Field | None:
+        """The field with these `bits`, if one view holds them."""
+        byte, top = bits[0] // 8, bits[-1] // 8
+        big_endian, first = top < byte, min(byte, top)
+        for view in (first // 8 * 2, ALIGNED_VIEWS + (first - 4) // 8 * 2):
+            place = bits[0] - 8 * first_byte(view)
+            field = cls(view + big_endian, place ^ 56 if big_endian else place, len(bits))
+            if view < VIEWS and field.shift + field.width <= WORD_BITS and field.bits == list(bits):
+                return field
+        return None
+
     @property
     def bits(self) -> list[int]:
         """Least significant first, numbered 8 x byte + bit as in a DBC file."""
-        word, big_endian = divmod(self.view, 2)
-        places = range(self.shift, self.shift + self.width)
-        return [64 * word + (place ^ 56 if big_endian else place) for place in places]
+        start, places = 8 * first_byte(self.view), range(self.shift, self.shift + self.width)
+        return [start + (place ^ 56 if self.view % 2 else place) for place in places]
 
     @property
     def ones(self) -> int:
@@ -60,12 +75,25 @@ class Field(NamedTuple):
         return f"bytes {first}-{last} ({self.width} bits, {order}-endian)"
 
 
+def first_byte(view: Any) -> Any:
+    """Of a view, or of each in an array."""
+    return view % ALIGNED_VIEWS // 2 * 8 + view // ALIGNED_VIEWS * 4
+
+
 def payload_views(data: Array) -> Array:
-    """(frames, 2 or 16) int64: every view of every payload."""
+    """(frames, 2 or 30) int64: every view of every payload."""
+    if data.shape[1] > CLASSIC_BYTES:
+        data = np.concatenate([fit_width(data, FD_BYTES), fit_width(data, FD_BYTES)[:, 4:-4]], 1)
     data = np.ascontiguousarray(data)
     views = np.empty((len(data), data.shape[1] // 4), np.int64)
     views[:, ::2], views[:, 1::2] = data.view("<i8"), data.view(">i8")
     return views
+
+
+def wrapped(step: Array, modulus: Array | int) -> Array:
+    """A difference of two values, the shorter way round and with its sign."""
+    shorter: Array = ((step + modulus // 2) & (modulus - 1)) - modulus // 2
+    return shorter
 
 
 def distance(a: Array, b: Array, modulus: Array | int) -> Array:

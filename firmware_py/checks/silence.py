@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,12 +16,13 @@ from firmware_py.preprocess.state import fast_ids
 from firmware_py.preprocess.traffic import POLL_US, Traffic
 
 TOGETHER_US = US
+GONE_US = 4 * US  # past its limit; no key-off that comes later explains such a silence
 ARRIVAL_US = 10 * US  # after key-on, for the slowest ECU to boot
 
 # A flag is a poll. Ten of them outlast an ECU's reset, as at cranking, and the hold a slow key-off.
 _CAUSES = Cause.STATE_CHANGE | Cause.WRONG_BUS
-SILENT = Rule("high", repeats=10, hold_us=1_100_000, yields_to=_CAUSES)
-STARVED = Rule("high", repeats=10, hold_us=1_100_000, yields_to=_CAUSES, role=Role.SYMPTOM)
+SILENT = Rule("high", repeats=10, within_us=3 * US, hold_us=1_100_000, yields_to=_CAUSES)
+STARVED = replace(SILENT, role=Role.SYMPTOM)
 MISSING = Rule(NOTICE, yields_to=Cause.WRONG_BUS, reason="missing_id")
 
 
@@ -34,10 +36,12 @@ class Silence(Check):
         self._limit_us = np.where(self._armed, rules["limit_us"].astype(np.int64), -NEVER)
         slowest_us = int(self._ids["period_us"][self._armed].max(initial=0))
         self._arrival_polls, self._polls_on = (ARRIVAL_US + 2 * slowest_us) // POLL_US, 0
+        self._gone = np.zeros(len(self._ids), bool)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         for poll, position in enumerate(traffic.polls.tolist()):
-            silence_us = traffic.unheard_us[poll] * traffic.expected[poll]
+            silence_us = traffic.unheard_us[poll] * (traffic.expected[poll] | self._gone)
+            self._gone = silence_us - GONE_US > self._limit_us
             if (overdue := silence_us > self._limit_us).any():
                 heard = traffic.present[poll] & self._fast
                 for group in self._groups(overdue.nonzero()[0], silence_us):

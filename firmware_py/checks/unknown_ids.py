@@ -35,6 +35,7 @@ STRAY_GAP_US = 250_000  # a fuzzer that has used up the 11-bit IDs still repeats
 STRAYS = 40
 
 BURST = Rule("high", yields_to=FOREIGN)
+AT_WAKING = Rule("high", yields_to=FOREIGN | Cause.START_UP)  # ECUs greet on IDs of their own
 STILL_FUZZING = Rule("high", role=Role.SUSTAINS)
 NEW_ID = Rule(
     NOTICE, hold_us=STATE_HOLD_US, yields_to=Cause.WRONG_BUS, role=Role.SYMPTOM, reason="new_id"
@@ -56,13 +57,17 @@ class UnknownIds(Check):
             (STILL_FUZZING, STRAY_GAP_US, Pace(STRAYS), BURST_US),
             (BURST, TRICKLE_US, Pace(many - 1), TRICKLE_US),
         ]
-        self._new_ids = Pace(burst)
+        self._new_ids, self._at_waking = Pace(burst), Pace(many - 1)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         unknown, gap_us = traffic.unknown, traffic.unknown_gap_us
         if unknown is None:
             return
-        counted = traffic.awake[unknown.position] > is_session(unknown.frames.can_id, False)
+        awake, plain = traffic.awake[unknown.position], ~is_session(unknown.frames.can_id, False)
+        if len(early := np.sort(unknown.position[(plain > awake) & (gap_us > STRAY_GAP_US)])):
+            span_us = self._at_waking.spans(traffic.frames.t_us[early])
+            yield from _too_many(AT_WAKING, traffic, early, span_us, self._at_waking, BURST_US)
+        counted = awake & plain
         if (counted & (gap_us > STRAY_GAP_US)).any():
             yield from self._count(traffic, unknown.position[counted], gap_us[counted])
         yield from self._announce(unknown, (gap_us > MEMORY_US) & unknown.frames.is_data)

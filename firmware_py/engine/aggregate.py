@@ -16,6 +16,7 @@ MERGE_AFTER = 3  # after this many incidents within HOLD_US, the next ones join 
 MAX_OPEN = 256  # incidents on single IDs; further ones join the bus's
 MIN_STREAK = 8  # a flood or a fuzzer disturbs every ID now and then, but none this often in a row
 ESCALATION_US = US  # the IDs that join the bus's incident within this long share one event
+AGAIN_US = 5 * US  # evidence that stopped and began again is reported at most this often
 MAX_IDS_LISTED = 16
 
 
@@ -30,7 +31,8 @@ class Incident:
     last_frame: int = -1
     frames: int = 0
     severity: str = SEVERITIES[0]  # the gravest so far
-    reported: dict[tuple[int, str], int] = field(default_factory=dict)  # by ID and check: how grave
+    # By ID and check: how grave the evidence was, and when it was last reported.
+    reported: dict[tuple[int, str], tuple[int, int]] = field(default_factory=dict)
     merged: set[int] = field(default_factory=set)  # IDs that came too quickly for their own
     unsent: list[Episode] = field(default_factory=list)  # evidence that waits for `escalate_us`
     escalate_us: int = NEVER
@@ -117,7 +119,7 @@ class Incidents:
         severity, fields = episode.rule.severity, dict(episode.fields)
         incident = Incident(self.next_number, can_id, [episode.check], episode.first_us)
         incident.severity = severity
-        incident.reported[episode.can_id, episode.check] = SEVERITIES.index(severity)
+        incident.reported[episode.can_id, episode.check] = SEVERITIES.index(severity), t_us
         self.open[can_id] = incident
         self.next_number += 1
         if can_id != episode.can_id:
@@ -129,13 +131,14 @@ class Incidents:
         return incident
 
     def _report(self, incident: Incident, episode: Episode, t_us: int) -> None:
-        """Escalate on evidence about another ID, from another check, or graver than before."""
+        """Escalate on evidence about another ID, from another check, graver, or begun anew."""
         key, rank = (episode.can_id, episode.check), SEVERITIES.index(episode.rule.severity)
-        if rank <= incident.reported.get(key, -1):
+        gravest, reported_us = incident.reported.get(key, (-1, NEVER))
+        if rank <= gravest and (episode.first_us <= reported_us or t_us < reported_us + AGAIN_US):
             return
         if len(incident.reported) >= MAX_IDS_LISTED * MAX_OPEN:  # an old one may be said again
             del incident.reported[next(iter(incident.reported))]
-        incident.reported[key] = rank
+        incident.reported[key] = max(rank, gravest), t_us
         if episode.check not in incident.checks:
             incident.checks.append(episode.check)
         if episode.can_id == incident.can_id:

@@ -18,7 +18,7 @@ from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
 from firmware_py.frames import ERROR, US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.conditions import Condition
+from firmware_py.preprocess.conditions import SETTLE_US, Condition
 from firmware_py.preprocess.fit import FitWatch, Verdict
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.state import Change
@@ -26,6 +26,8 @@ from firmware_py.preprocess.timeline import SLEEP_US, Stretch, Timeline
 from firmware_py.preprocess.traffic import Traffic
 
 MAX_BATCH = 2048  # larger batches are cut, which bounds memory
+# Network management keeps a bus awake for longer. A shorter waking renews no budget.
+SHORTEST_WAKING_US = 2 * SETTLE_US
 POWER_NOTICE_US = 5 * US  # changes of state closer together than this get one notice
 
 Step = tuple[int, Callable[[int], None]]  # at this position in the batch, call this with its time
@@ -62,6 +64,8 @@ class Engine:
         self._now_us = self._frame_us = self._changed_us = NEVER
         self._offset_us = self._examined = 0
         self._mismatch = False  # the latest notice about the fit said so
+        self._woke_us = NEVER
+        self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
         self._forget()
 
     @property
@@ -124,7 +128,9 @@ class Engine:
     def _forget(self) -> None:
         """Start the stages that have a memory afresh."""
         self._checks = [CHECKS[name](self._profile) for name in self._profile.checks]
-        self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
+        self._suppressor.forget_conditions()
+        if self._frame_us - self._woke_us >= SHORTEST_WAKING_US:
+            self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
         self._debouncer = Debouncer(self._period_us)
 
     def _sleep(self, t_us: int) -> None:
@@ -140,8 +146,9 @@ class Engine:
         self._now_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
         if not self.asleep:
             self._sleep(t_us)
+        self._woke_us = t_us
         self._router.restart(t_us)
-        self.fit.restart()
+        self.fit.wake()
         for condition in self.fit.conditions(0, t_us):
             self._suppressor.note(condition)
         leap_s = stretch.leap_us / US

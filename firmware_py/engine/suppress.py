@@ -19,10 +19,11 @@ from firmware_py.preprocess.traffic import POLL_US
 class Allowance(NamedTuple):
     budget_us: int  # for how long it drops one ID's flags; what outlasts that is judged
     retroactive: bool = False  # it also covers unconfirmed evidence from just before
+    least_us: int = POLL_US  # what a flag costs that follows no other
 
 
 ALLOWANCES = {
-    Cause.START_UP: Allowance(3 * US),
+    Cause.START_UP: Allowance(4 * US, least_us=US),  # so an ID cannot keep restarting
     Cause.STATE_CHANGE: Allowance(8 * US, retroactive=True),  # key-on, cranking and key-off
     Cause.VEHICLE_OFF: Allowance(600 * US),  # parked vehicles stay awake for minutes
     Cause.BACKLOG: Allowance(3 * US),
@@ -44,13 +45,18 @@ class _Budget:
 
 
 class Suppressor:
-    """For one period of waking. Call the methods in time order."""
+    """Call the methods in time order."""
 
     def __init__(self, period_us: Mapping[int, int], counts: dict[str, int]) -> None:
         self._period_us, self._counts = period_us, counts
         self._until_us: dict[Cause, dict[int | None, int]] = {cause: {} for cause in ALLOWANCES}
         self._budgets: dict[tuple[Cause, int], _Budget] = {}
         self._causes: dict[Rule, list[Cause]] = {}
+
+    def forget_conditions(self) -> None:
+        """The budgets stay as they are."""
+        for until_us in self._until_us.values():
+            until_us.clear()
 
     def note(self, condition: Condition) -> None:
         until_us = self._until_us[condition.cause]
@@ -85,14 +91,14 @@ class Suppressor:
         return until_us.get(None, NEVER) >= t_us or until_us.get(can_id, NEVER) >= t_us
 
     def _draw(self, cause: Cause, can_id: int, t_us: int, cost_us: int | None = None) -> bool:
-        """A flag costs the time since the one before, if they are close, and otherwise one poll."""
-        whole_us, period_us = ALLOWANCES[cause].budget_us, self._period_us.get(can_id)
+        """A flag costs the time since the one before, if they are close."""
+        (whole_us, _, least_us), period_us = ALLOWANCES[cause], self._period_us.get(can_id)
         # Unknown IDs share the bus's budget, or each new ID would bring a new one.
         key = cause, BUS if period_us is None else can_id
         budget = self._budgets.setdefault(key, _Budget(whole_us))
         elapsed_us, budget.used_us = t_us - budget.used_us, t_us
         if cost_us is None:
-            cost_us = elapsed_us if elapsed_us <= US + 2 * (period_us or 0) else POLL_US
+            cost_us = elapsed_us if elapsed_us <= US + 2 * (period_us or 0) else least_us
         budget.left_us = max(min(budget.left_us + elapsed_us / REFILL, whole_us) - cost_us, 0)
         return budget.left_us > 0
 

@@ -48,7 +48,7 @@ def split(line: str) -> list[str]:
 
 def column_names(line: str) -> list[str]:
     try:
-        return [re.sub(r"[\s_]", "", cell).lower() for cell in split(line)]
+        return [re.sub(r"[\s_#]", "", cell).lower() for cell in split(line)]
     except ValueError:
         return []
 

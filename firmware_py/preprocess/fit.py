@@ -33,7 +33,7 @@ class FitWatch:
     def __init__(self, ids: Array) -> None:
         self.fits: bool | None = None
         self._doubtful = True  # for all that is known, this may be another vehicle
-        self._new_ids = 0
+        self._new_ids, self._told_mismatch = 0, False
         self._period_us = period_us = ids["period_us"]
         often = (period_us > 0) & (period_us * (REGULAR_FRAMES + 1) <= TRIAL_US)
         self._expected = max(1, int(often.sum()))
@@ -41,6 +41,12 @@ class FitWatch:
         # For each trained and each unknown slot: the count, sum and sum of squares of its gaps.
         self._known = np.zeros((3, len(ids)))
         self._unknown = np.zeros((3, UNKNOWN_SLOTS))
+
+    def wake(self) -> None:
+        """After a sleep, a mismatch has to be shown again."""
+        if self.fits is False:
+            self.fits, self._doubtful = None, True
+        self.restart()
 
     def restart(self) -> None:
         """Begin a new trial at the next frame."""
@@ -68,7 +74,8 @@ class FitWatch:
             self._count(traffic, start, end)
             if end < len(t_us):
                 was, why = self.fits, self._judge()
-                if (was is False) != (self.fits is False):
+                if self._told_mismatch != (self.fits is False):
+                    self._told_mismatch = self.fits is False
                     verdicts.append(Verdict(end, self.fits, why))
                 conditions += self.conditions(end, int(t_us[end]), was)
                 self.restart()

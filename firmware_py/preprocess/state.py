@@ -13,6 +13,8 @@ from firmware_py.preprocess.conditions import FOR_EVER, SETTLE_US, Cause, Condit
 FAST_PERIOD_US = 250_000  # slower IDs are missed too late to tell when something happened
 # Of the fast IDs. One ECU sends up to about a quarter of them, and key-off stops half or more.
 MIN_SHARE_ON = 0.65
+MAX_SHARE_OFF = 0.4  # of the IDs that stopped at key-off in training; no two are quite alike
+PROVING_POLLS = 10  # an ID is expected once it has been heard in this many; some greet and stop
 MAX_SHARE_OF_STOPPED_GROUP = 0.25  # the rest of a group may take a moment longer to stop
 
 # What training showed of changes of state. There are no rows if it showed none.
@@ -44,7 +46,7 @@ class States(NamedTuple):
     """The state at each poll of a batch."""
 
     on: Array  # (polls,)
-    expected: Array  # (polls, slots) the ID has been heard, and nothing says that it may stop
+    expected: Array  # (polls, slots) the ID has been running, and nothing says that it may stop
     changes: list[Change]
     conditions: list[Condition]
 
@@ -64,7 +66,7 @@ class VehicleState:
         self._running = np.zeros(len(self._members), bool)
         self._peak = self._fast.copy()  # the fast IDs that were present at the best of times
         self._present, self._may_stop = np.zeros(len(ids), bool), np.ones(len(ids), bool)
-        self._expected = np.zeros(len(ids), bool)
+        self._heard_polls = np.zeros(len(ids), np.int64)
 
     def at_waking(self) -> Condition:
         return self._key_condition(0, Cause.VEHICLE_OFF, FOR_EVER)
@@ -79,8 +81,8 @@ class VehicleState:
                     states.changes.append(change)
                     states.conditions.extend(conditions)
                 self._may_stop = self._members[~self._running].any(axis=0) | (not self.on)
-            self._expected = (self._expected | heard[row]) > self._may_stop
-            states.on[row], states.expected[row] = self.on, self._expected
+            self._heard_polls = (self._heard_polls + heard[row]) * ~self._may_stop
+            states.on[row], states.expected[row] = self.on, self._heard_polls >= PROVING_POLLS
         return states
 
     def _changes(self, position: int, t_us: int) -> Iterator[tuple[Change, list[Condition]]]:
@@ -110,7 +112,7 @@ class VehicleState:
             return bool(here.any() and here.sum() >= MIN_SHARE_ON * self._fast.sum())
         # Where training showed key-off, an outage that spares the IDs which stop then is none.
         ignition = self._peak & self._ignition
-        spared = ignition.any() and (here & ignition).sum() >= MIN_SHARE_ON * ignition.sum()
+        spared = ignition.any() and (here & ignition).sum() > MAX_SHARE_OFF * ignition.sum()
         return bool(spared or here.sum() >= MIN_SHARE_ON * self._peak.sum())
 
     def _key_condition(self, position: int, cause: Cause, until_us: int) -> Condition:

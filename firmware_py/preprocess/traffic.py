@@ -33,7 +33,7 @@ class Traffic:
     polls: Array  # the positions at which a poll falls
     unheard_us: Array  # (polls, slots) how long each ID has been silent on a busy bus
     present: Array  # (polls, slots) the ID has been heard and is not gone
-    expected: Array  # (polls, slots) it has been heard, and the vehicle's state keeps it on
+    expected: Array  # (polls, slots) it has been running, and the vehicle's state keeps it on
     fully_on: Array  # (polls,) the vehicle is on
     on: Array  # (frames,) likewise, as of the latest poll
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from firmware_py.can.streams import NEVER, Streams
 from firmware_py.frames import MAX_STANDARD_ID, US, Array, FrameBatch
-from firmware_py.preprocess.conditions import FOR_EVER, Cause, Condition
+from firmware_py.preprocess.conditions import Cause, Condition
 
 STANDARD_IDS = MAX_STANDARD_ID + 1
 HASH_BITS = 12
@@ -16,6 +16,8 @@ MULTIPLIERS = (np.uint32(0x9E37_79B1), np.uint32(0x85EB_CA6B))
 
 STEADY_GAP_US = 130_000  # ten frames a second, with room for jitter
 STEADY_US = US  # of frames at most STEADY_GAP_US apart: the ID is running
+LAPSE_US = 2 * US  # a running ID is looked at once a second
+RUN_ON = 3  # some of its IDs may outlast a new ECU, by this many times as long as it ran
 MIN_IDS_OF_AN_ECU = 4  # a part of the vehicle that training never woke brings at least this many
 
 
@@ -49,6 +51,9 @@ class SteadyIds:
         self._since_us = np.full(UNKNOWN_SLOTS, NEVER)
         self._running = np.zeros(UNKNOWN_SLOTS, bool)
         self._began: dict[int, int] = {}  # when each of the latest few IDs was found running
+        self._members: dict[int, int] = {}  # of new ECUs: when each was last found running
+        self._second = np.zeros(UNKNOWN_SLOTS, np.int64)
+        self._joined_us = self._renewed_us = NEVER
 
     def __call__(self, unknown: Streams | None, gap_us: Array) -> tuple[Array, list[Condition]]:
         """For each frame, whether its ID is running."""
@@ -57,13 +62,29 @@ class SteadyIds:
         t_us = unknown.frames.t_us
         running = t_us - unknown.held(t_us, gap_us > STEADY_GAP_US, self._since_us) >= STEADY_US
         running &= unknown.frames.is_data
-        rows = (running > unknown.previous(running, self._running)).nonzero()[0]
-        conditions = []
+        began = running > unknown.previous(running, self._running)
+        goes_on = running & (t_us // US != unknown.previous(t_us // US, self._second))
+        rows, conditions = (began | goes_on).nonzero()[0], []
         for row in rows[unknown.position[rows].argsort()].tolist():
             now_us = int(t_us[row])
-            self._began = {i: at for i, at in self._began.items() if now_us - at <= STEADY_US}
-            self._began[int(unknown.frames.can_id[row])] = now_us
-            if len(self._began) >= MIN_IDS_OF_AN_ECU:
-                at = int(unknown.position[row])
-                conditions.append(Condition(at, Cause.NEW_ECU, FOR_EVER, list(self._began)))
+            if self._note(int(unknown.frames.can_id[row]), now_us, bool(began[row])):
+                at, members = int(unknown.position[row]), list(self._members)
+                until_us = now_us + LAPSE_US + RUN_ON * (now_us - self._joined_us)
+                conditions.append(Condition(at, Cause.NEW_ECU, until_us, members))
         return running, conditions
+
+    def _note(self, can_id: int, now_us: int, began: bool) -> bool:
+        """Whether it is time to say that a new ECU runs, which holds while enough of its IDs do."""
+        if began:
+            self._began = {i: at for i, at in self._began.items() if now_us - at <= STEADY_US}
+            self._began[can_id] = now_us
+        joined = began and len(self._began) >= MIN_IDS_OF_AN_ECU
+        if joined:
+            self._members, self._joined_us = self._members | self._began, now_us
+        elif can_id in self._members:
+            self._members[can_id] = now_us
+        if not joined and now_us - self._renewed_us < STEADY_US // 2:
+            return False
+        self._members = {i: at for i, at in self._members.items() if now_us - at <= LAPSE_US}
+        self._renewed_us = now_us
+        return len(self._members) >= MIN_IDS_OF_AN_ECU

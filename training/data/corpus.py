@@ -17,6 +17,7 @@ from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import Timeline
 from firmware_py.preprocess.traffic import Traffic
 from training.data.cache import Capture
+from training.data.signals import Signal
 from training.data.stream import Hints, Stream
 
 FOLDS = 4
@@ -70,6 +71,7 @@ class Corpus:
     spans: tuple[Span, ...]
     hints: Mapping[int, Hints] = field(default_factory=dict)
     groups: Array | None = None  # once they have been learned
+    layouts: Mapping[int, tuple[Signal, ...]] = field(default_factory=dict)  # likewise
 
     @property
     def frames(self) -> int:
@@ -92,7 +94,9 @@ class Corpus:
             )
             if partitions:
                 parts = [s.read(slot) for s in partitions[:: math.ceil(size / MAX_STREAM_BYTES)]]
-                yield Stream.join(row, parts, self.hints.get(int(row["can_id"]), Hints()))
+                can_id = int(row["can_id"])
+                hints, layout = self.hints.get(can_id, Hints()), self.layouts.get(can_id)
+                yield Stream.join(row, parts, hints, layout)
 
     def folds(self) -> list[tuple[Corpus, Corpus]]:
         """(the rest, the held-out part) for each of up to FOLDS groups of similar size."""

@@ -13,7 +13,9 @@ from firmware_py.config.text import decode_text
 from firmware_py.engine import names
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, ID_MASK, Array, format_id, make_id
+from training.data import signals
 from training.data.corpus import Corpus
+from training.data.segments import MAX_WIDTH
 from training.data.stream import Hints, Stream
 
 if TYPE_CHECKING:
@@ -48,14 +50,14 @@ class Database:
         return hints
 
     def tables(self, ids: Array) -> dict[str, Array]:
-        messages, signals = [], []
+        messages, rows = [], []
         for can_id, message in self._matches(ids):
             sender = next((name for name in message.senders if name != NO_SENDER), "")
             messages.append((can_id, _stored(message.name, 64), _stored(sender, 32)))
-            signals += [(can_id, *row) for s in message.signals for row in _signal_rows(message, s)]
+            rows += [(can_id, *row) for s in message.signals for row in _signal_rows(message, s)]
         return {
             "messages": np.array(messages, names.MESSAGES),
-            "signals": np.array(signals, names.SIGNALS),
+            "signals": np.array(rows, names.SIGNALS),
         }
 
     def remarks(self, corpus: Corpus) -> list[str]:
@@ -115,11 +117,21 @@ def _is_sound(signal: Signal) -> bool:
 def _field(signal: Signal) -> Field | None:
     if not _is_sound(signal) or signal.is_float:
         return None
-    bits = names.signal_bits(signal.start, signal.length, _kind(signal))
-    word, place = divmod(bits[0], WORD_BITS)
-    big_endian = signal.byte_order == "big_endian" and bits[0] // 8 != bits[-1] // 8
-    field = Field(2 * word + big_endian, place ^ 56 if big_endian else place, signal.length)
-    return field if bits[-1] // WORD_BITS == word else None
+    return Field.at(names.signal_bits(signal.start, signal.length, _kind(signal)))
+
+
+def _declared(message: Message) -> Iterator[signals.Signal]:
+    by_name = {signal.name: signal for signal in message.signals}
+    for signal in message.signals:
+        pages: list[signals.Page | None] = [None]
+        if signal.multiplexer_ids:
+            mux = by_name.get(signal.multiplexer_signal or "")
+            # Under a multiplexer that is itself multiplexed, one value does not settle the layout.
+            selector = _field(mux) if mux and not mux.multiplexer_ids else None
+            values = [v for v in signal.multiplexer_ids[:MAX_MUX_VALUES] if 0 <= v < 1 << 32]
+            pages = [signals.Page(selector, value) for value in values if selector]
+        if field := _field(signal):
+            yield from (signals.Signal(field, signed=signal.is_signed, page=p) for p in pages)
 
 
 def _hints(message: Message) -> Hints:
@@ -135,7 +147,9 @@ def _hints(message: Message) -> Hints:
             low, high = sorted(round(min(max(end, 0), 2**field.width - 1)) for end in ends)
             ranges += [(field, low, high)] * (0 < high - low < 2**field.width - 1)
     period_us = round(1000 * (message.cycle_time or 0))
-    return Hints(tuple(field for _, field in plain), tuple(ranges), period_us)
+    return Hints(
+        tuple(field for _, field in plain), tuple(ranges), period_us, tuple(_declared(message))
+    )
 
 
 def _signal_rows(message: Message, signal: Signal) -> Iterator[tuple[object, ...]]:
@@ -171,10 +185,9 @@ def _disagreements(stream: Stream, message: Message) -> Iterator[str]:
     if claimed_us and not stream.hints.confirm(stream.period_us):
         seen = f"{stream.period_us / 1000:.4g} ms" if stream.period_us else "no steady period"
         yield f"a cycle time of {claimed_us / 1000:g} ms in the file, {seen} on the bus"
-    moving = {bit for field in stream.signals for bit in field.bits}
-    found = {tuple(field.bits) for field in stream.signals}
+    kept = {signal.field for signal in stream.layout if signal.declared}
     for signal in message.signals:
         field = None if signal.multiplexer_ids else _field(signal)
-        own = set(field.bits) if field else set()
-        if len(own & moving) >= 8 and not any(own >= set(bits) >= own & moving for bits in found):
+        tried = field and field.width <= MAX_WIDTH and max(field.bits) < 8 * stream.length
+        if kept | set(stream.signals) and tried and field not in kept:
             yield f"the traffic does not confirm {signal.name} as one number"

@@ -1,102 +1,150 @@
-"""Finds the numbers in a payload from how its bits flip.
-
-When a bit of a number flips, the carry usually flips the bit below it too. Between unrelated
-neighbours it does not. A byte's lowest bit continues in the next byte if the number is big-endian,
-and in the one before if it is little-endian.
-"""
+"""The signals of one ID: where each lies, and what kind of thing it is."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from firmware_py.can.fields import WORD_BITS, Field
-from firmware_py.frames import Array
+from firmware_py.can.fields import Field, payload_views, wrapped
+from firmware_py.frames import Array, fit_width, payload_width
+from training.data.multiplexers import MAX_PAGES, find_multiplexer
+from training.data.segments import MAX_WIDTH, Bits, Changes, segment
 
-SAMPLE_STEPS = 20_000
-MIN_CARRY_IN_BYTE = 0.4  # noisy low bits flip half the time, whatever the bit above does
-MIN_CARRY_ACROSS_BYTES = 0.45
-MIN_FLIP_RATIO = 0.6  # a lower bit flips about as often as the one above it, or more
-MAX_WIDTH = 24
+FLAG, ENUMERATION, NUMBER, COUNTER = "flag", "enumeration", "number", "counter"
+NOISE, MULTIPLEXER, CONSTANT = "noise", "multiplexer", "constant"  # a checksum is noise
+
+MIN_NUMBER_VALUES = 9  # more than three bits can hold
+MIN_SHARE_COUNTING = 0.8  # of the frames; a counter may wrap early, and frames get lost
+MAX_USUAL_STEP = 1 / 8  # of a number's span; random values are a quarter of it apart
+MAX_COST_RATIO = 1.5  # of a declared field against the best cut of its bits
+
+
+class Page(NamedTuple):
+    """The frames in which a multiplexer has one value."""
+
+    field: Field
+    value: int
+
+
+class Signal(NamedTuple):
+    field: Field
+    kind: str = NUMBER
+    signed: bool = False
+    missing: int | None = None  # the raw value that means "not available"
+    page: Page | None = None
+    declared: bool = False  # by a DBC file
+
+
+def find_layout(data: Array, steps: Array, declared: Sequence[Signal] = ()) -> list[Signal]:
+    """`steps` are the rows that directly follow the row before. `declared` signals stand unless
+    the traffic contradicts them, and the other bits that move are cut into fields.
+    """
+    size = data.shape[1]
+    views = payload_views(fit_width(data, payload_width(np.array(size))))
+    declared = [s for s in declared if max(_all_bits(s)) < 8 * size and s.field.width <= MAX_WIDTH]
+    pages = sorted({s.page for s in declared if s.page})
+    paged = _mask(size, [bit for s in declared if s.page for bit in s.field.bits])
+    if not declared and (found := find_multiplexer(data[steps])):
+        values = np.unique(found.field.read(views)[steps])[:MAX_PAGES]
+        pages = [Page(found.field, value) for value in values.tolist()]
+        paged = found.paged * np.uint8(0xFF)
+    selectors = sorted({page.field for page in pages})
+    plain = ~(paged | _mask(size, [bit for field in selectors for bit in field.bits]))
+    signals = [Signal(field, MULTIPLEXER, declared=bool(declared)) for field in selectors]
+    own = [s for s in declared if not s.page and s.field not in selectors]
+    signals += _signals(data, views, steps, plain, own)
+    for page in pages:
+        rows, page_steps = rows_of(page, views, steps)
+        own = [s for s in declared if s.page == page]
+        bits = _mask(size, [bit for s in own for bit in s.field.bits]) if declared else paged
+        found_here = _signals(data[rows], views[rows], page_steps, bits, own)
+        signals += [signal._replace(page=page) for signal in found_here]
+    return sorted(signals, key=lambda s: (s.page.value if s.page else -1, min(s.field.bits)))
 
 
 def find_signals(data: Array, steps: Array, declared: Sequence[Field] = ()) -> list[Field]:
-    """Split the bits that change into fields. `declared` ones win, if the traffic agrees."""
-    changes = data[steps] ^ data[steps - 1]
-    changes = changes[changes.any(axis=1)]
-    changes = changes[:: len(changes) // SAMPLE_STEPS + 1]
-    flips = np.unpackbits(changes, axis=1, bitorder="little").T.astype(bool)  # (bits, steps)
-    counts = flips.sum(axis=1)
-    free = set(counts.nonzero()[0].tolist())
-    fields = []
-    for field in declared:
-        if moving := _borne_out(field, flips, counts, free):
-            fields.append(moving)
-            free -= set(field.bits)
-    below = _links(flips, counts, free)
-    tops = sorted(free - set(below.values()))
-    while tops:
-        field, rest = _follow(tops.pop(), below)
-        fields.append(field)
-        tops += rest
-    return sorted(fields, key=lambda field: min(field.bits))
+    """The fields that move, outside any multiplexer."""
+    return plain_fields(find_layout(data, steps, [Signal(field) for field in declared]))
 
 
-def _carry(flips: Array, counts: Array, upper: int, lower: int) -> float:
-    """How often the lower bit flips along with the upper one; 0 if it flips too rarely overall."""
-    if counts[lower] < MIN_FLIP_RATIO * counts[upper]:
-        return 0.0
-    return float(np.count_nonzero(flips[upper] & flips[lower]) / max(counts[upper], 1))
+def plain_fields(signals: Sequence[Signal]) -> list[Field]:
+    return [s.field for s in signals if not s.page and s.kind != CONSTANT]
 
 
-def _links(flips: Array, counts: Array, free: set[int]) -> dict[int, int]:
-    """For each bit that has one, the next less significant bit of its number."""
-    candidates = []
-    for bit in free:
-        options = [bit - 1] if bit % 8 else [bit - 1, bit + 15]
-        needed = MIN_CARRY_IN_BYTE if bit % 8 else MIN_CARRY_ACROSS_BYTES
-        for lower in options:
-            if lower in free and lower // WORD_BITS == bit // WORD_BITS:
-                carry = _carry(flips, counts, bit, lower)
-                if carry >= needed:
-                    candidates.append((-carry, bit, lower))
-    below: dict[int, int] = {}
-    for _, bit, lower in sorted(candidates):
-        if bit not in below and lower not in below.values() and not _leads_to(below, lower, bit):
-            below[bit] = lower
-    return below
+def rows_of(page: Page | None, views: Array, steps: Array) -> tuple[Array, Array]:
+    """The rows on a page, and which of those follow the one before with no break in between."""
+    rows = np.arange(len(views))
+    if page is None:
+        return rows, steps
+    rows = rows[page.field.read(views) == page.value]
+    steps_so_far = steps.searchsorted(rows, side="right")
+    return rows, (np.diff(steps_so_far) == np.diff(rows)).nonzero()[0] + 1
 
 
-def _leads_to(below: dict[int, int], start: int, goal: int) -> bool:
-    while start in below and start != goal:
-        start = below[start]
-    return start == goal
+def _all_bits(signal: Signal) -> list[int]:
+    return signal.field.bits + (signal.page.field.bits if signal.page else [])
 
 
-def _follow(top: int, below: dict[int, int]) -> tuple[Field, list[int]]:
-    """The field under a most significant bit, and the bit at which its chain goes on, if any."""
-    bit, width, big_endian, rest = top, 1, None, []
-    while bit in below:
-        order = below[bit] > bit if bit % 8 == 0 else big_endian
-        if width == MAX_WIDTH or big_endian not in (None, order):
-            rest.append(below[bit])
-            break
-        bit, width, big_endian = below[bit], width + 1, order
-    word, place = divmod(bit, WORD_BITS)
-    return Field(2 * word + bool(big_endian), place ^ 56 if big_endian else place, width), rest
+def _mask(size: int, bits: Sequence[int]) -> Array:
+    return np.packbits(np.isin(np.arange(8 * size), bits), bitorder="little")
 
 
-def _borne_out(field: Field, flips: Array, counts: Array, free: set[int]) -> Field | None:
-    """The part of a declared field that moves, if its upper bits carry into the lower ones."""
-    bits = field.bits
-    if max(bits) >= len(counts) or field.width > MAX_WIDTH:
-        return None
-    moving = [place for place, bit in enumerate(bits) if counts[bit]]
-    if not moving or not all(bits[place] in free for place in range(moving[0], moving[-1] + 1)):
-        return None
-    used = bits[moving[0] : moving[-1] + 1]
-    pairs = zip(used[1:], used, strict=False)
-    if any(_carry(flips, counts, upper, lower) < MIN_CARRY_IN_BYTE / 2 for upper, lower in pairs):
-        return None
-    return Field(field.view, field.shift + moving[0], len(used))
+def _signals(
+    data: Array, views: Array, steps: Array, mask: Array, declared: Sequence[Signal]
+) -> Iterator[Signal]:
+    if not len(steps) or not len(mask):
+        return
+    changes = Changes.of(data, steps, mask)
+    fields = segment(changes)
+    if kept := [s for s in declared if not _contradicted(s.field, fields, changes)]:
+        mask = mask & ~_mask(len(mask), [bit for s in kept for bit in s.field.bits])
+        fields = segment(Changes.of(data, steps, mask))
+    for signal in kept:
+        found = _classify(signal.field, views, steps)
+        yield found._replace(signed=signal.signed, declared=True)
+    yield from (_classify(field, views, steps) for field in map(Field.at, fields) if field)
+
+
+def _contradicted(field: Field, found: Sequence[Bits], changes: Changes) -> bool:
+    """Its bits are far better described in other pieces, as with the wrong byte order."""
+    own = set(field.bits)
+    pieces = [piece for bits in found if (piece := [bit for bit in bits if bit in own])]
+    least = sum(changes.cost(piece) for piece in pieces)
+    return bool(pieces) and changes.cost(field.bits) > MAX_COST_RATIO * least
+
+
+def _classify(field: Field, views: Array, steps: Array) -> Signal:
+    values, modulus = field.read(views), 1 << field.width
+    after, before = values[steps], values[steps - 1]
+    seen = np.union1d(after, before)
+    if np.array_equal(after, before):
+        return Signal(field, CONSTANT)
+    if field.width == 1:
+        return Signal(field, FLAG)
+    step = wrapped(after - before, modulus)
+    usual = np.median(step)
+    if usual and np.mean(step == usual) >= MIN_SHARE_COUNTING - 1 / len(seen):
+        return Signal(field, COUNTER)
+    if (len(seen) < MIN_NUMBER_VALUES and np.ptp(seen) >= len(seen)) or len(seen) <= 2:
+        return Signal(field, ENUMERATION)
+    if np.median(np.abs(step[step != 0])) > max(MAX_USUAL_STEP * modulus, 1):
+        return Signal(field, NOISE if np.mean(step != 0) > 0.5 else ENUMERATION)
+    missing = _missing(seen, after, before, modulus)
+    valid = (after != missing) & (before != missing)
+    # A signed number passes between all ones and zero; an unsigned one, between its two halves.
+    crossings = valid & ((after >= modulus // 2) != (before >= modulus // 2))
+    through_zero = (after - before != step)[crossings]
+    signed = len(through_zero) > 0 and bool(through_zero.mean() > 0.9)
+    return Signal(field, NUMBER, signed, missing)
+
+
+def _missing(seen: Array, after: Array, before: Array, modulus: int) -> int | None:
+    """A marker lies far from every other value, at an end of the unsigned or the signed range."""
+    usual = np.median(np.abs(wrapped(after - before, modulus))[after != before])
+    for marker in np.intersect1d(seen, [modulus - 1, modulus - 2, modulus // 2 - 1, modulus // 2]):
+        others = seen[seen != marker]
+        if np.abs(others - marker).min() > max(modulus * MAX_USUAL_STEP / 2, 4 * usual):
+            return int(marker)
+    return None

@@ -12,7 +12,7 @@ import numpy as np
 from firmware_py.can.fields import Field, payload_views
 from firmware_py.frames import US, Array, fit_width, payload_width
 from training.data.schedule import ON_TIME
-from training.data.signals import find_signals
+from training.data.signals import Signal, find_layout, plain_fields
 
 
 class Hints(NamedTuple):
@@ -21,6 +21,7 @@ class Hints(NamedTuple):
     fields: tuple[Field, ...] = ()
     ranges: tuple[tuple[Field, int, int], ...] = ()  # of raw values, where narrower than the field
     period_us: int = 0
+    signals: tuple[Signal, ...] = ()  # `fields` with their signs, and the multiplexed ones
 
     def confirm(self, period_us: int) -> bool:
         """The declared cycle time is the measured one, so little traffic is enough to trust it."""
@@ -39,9 +40,16 @@ class Stream:
     settled: Array
     lengths: Array
     data: Array
+    known_layout: tuple[Signal, ...] | None = None  # from all the traffic, where this is a part
 
     @classmethod
-    def join(cls, row: Array, parts: Sequence[Array], hints: Hints) -> Stream:
+    def join(
+        cls,
+        row: Array,
+        parts: Sequence[Array],
+        hints: Hints,
+        layout: tuple[Signal, ...] | None = None,
+    ) -> Stream:
         """From the ID's row in the table of IDs, and its records on each partition."""
         for part in parts:
             part["unbroken"][0] = False
@@ -51,9 +59,8 @@ class Stream:
         )
         data = np.concatenate([fit_width(part["data"], payload_width(lengths)) for part in parts])
         schedule = (int(row["period_us"]), int(row["jitter_us"]))
-        return cls(
-            int(row["can_id"]), *schedule, hints, t_us, gap_us, unbroken, settled, lengths, data
-        )
+        columns = t_us, gap_us, unbroken, settled, lengths, data
+        return cls(int(row["can_id"]), *schedule, hints, *columns, layout)
 
     @cached_property
     def length(self) -> int:
@@ -80,9 +87,16 @@ class Stream:
         return payload_views(self.data)
 
     @cached_property
+    def layout(self) -> tuple[Signal, ...]:
+        if self.known_layout is not None:
+            return self.known_layout
+        declared = self.hints.signals or [Signal(field) for field in self.hints.fields]
+        return tuple(find_layout(self.data[:, : self.length], self.steps, declared))
+
+    @cached_property
     def signals(self) -> list[Field]:
-        """The fields that behave like numbers."""
-        return find_signals(self.data[:, : self.length], self.steps, self.hints.fields)
+        """The fields that move, outside any multiplexer."""
+        return plain_fields(self.layout)
 
     def rule(self, field: Field, *columns: object) -> tuple[object, ...]:
         """A table row that starts with the ID and FIELD_COLUMNS."""

@@ -17,7 +17,9 @@ MIN_WINDOWS = 10
 MIN_SURPLUS = 3.5  # frames; an event or two between scheduled frames stay below it
 SUSTAINED_SURPLUS = 6.5  # twice the rate, for 15 frames
 SLOW_PERIOD_US = 150_000
-FAST_PERIOD_US = 70_000  # slower IDs are often sent early on a change, seen in training or not
+# An event is repeated at 20 ms or so. Slower IDs may be sent that way, seen in training or not.
+EVENT_PERIOD_US = 35_000
+FAST_PERIOD_US = 70_000  # on slower IDs, single extra frames are ordinary too
 STRICT_SURPLUS = 0.45  # an ID that stays under this shows a single extra frame
 STRICT_WINDOWS = 300
 EXTRA_SURPLUS = 0.7
@@ -34,11 +36,12 @@ def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[
     margin = calibration.margin(stream.seconds)
     limit = max(min(MIN_SURPLUS + margin - 1, SUSTAINED_SURPLUS), most + margin / 2)
     strict = most < STRICT_SURPLUS and len(_windows(stream)) >= STRICT_WINDOWS
-    if stream.period_us <= FAST_PERIOD_US:
-        yield stream.can_id, limit, math.inf, EXTRA_SURPLUS if strict else math.inf
+    extra = EXTRA_SURPLUS if strict and stream.period_us <= FAST_PERIOD_US else math.inf
+    if stream.period_us <= EVENT_PERIOD_US:
+        yield stream.can_id, limit, math.inf, extra
     else:
-        sustained = strict and stream.period_us <= SLOW_PERIOD_US
-        yield stream.can_id, SUSTAINED_SURPLUS if sustained else math.inf, limit, math.inf
+        sustained = stream.period_us <= (SLOW_PERIOD_US if strict else FAST_PERIOD_US)
+        yield stream.can_id, max(limit, SUSTAINED_SURPLUS) if sustained else math.inf, limit, extra
 
 
 def most_surplus(stream: Stream) -> float | None:

@@ -29,7 +29,8 @@ def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[
             continue
         if period_us or 0 < away_us <= FAST_PERIOD_US:  # without a schedule, but never long away
             periods = MIN_PERIODS if period_us > FAST_PERIOD_US else 0
-            limit_us = max(MIN_SILENCE_US, periods * period_us, margin * pause_us)
+            # An ID that sends several frames at a time has the period of those bursts.
+            limit_us = max(MIN_SILENCE_US, periods * max(period_us, away_us), margin * pause_us)
             if limit_us == MIN_SILENCE_US or corpus.seconds * US >= MIN_CHANCES * limit_us:
                 yield row["can_id"], limit_us
 

@@ -87,7 +87,8 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
             "sorting", partition_by_id, [(span, ids) for span in cut_spans(captures)], heavy
         )
         corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
-        corpus = replace(corpus, groups=learn_groups(corpus))
+        layouts = {stream.can_id: stream.layout for stream in corpus.streams()}
+        corpus = replace(corpus, groups=learn_groups(corpus), layouts=layouts)
         calibration = Calibration(options.false_alerts_per_hour, len(ids))
         rules = tuple(name for name in options.checks if name != "forest")
         tables, misfires, allowed = _learn_rules(corpus, rules, calibration)

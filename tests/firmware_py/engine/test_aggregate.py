@@ -23,7 +23,7 @@ def said(incidents, *keys):
 
 def test_an_incident_ends_three_seconds_after_its_last_flag_and_lists_the_checks_that_joined():
     incidents = Incidents(7)
-    for t_s, check in [(1, "rate"), (3.9, "forest"), (6.8, "rate"), (9.9, "length")]:
+    for t_s, check in [(1, "rate"), (3.9, "forest"), (6.8, "forest"), (9.9, "length")]:
         add(incidents, t_s, 0x100, check)
     assert said(incidents, "t", "incident", "reason") == [
         ("alert", 1, 7, "rate"),
@@ -33,6 +33,13 @@ def test_an_incident_ends_three_seconds_after_its_last_flag_and_lists_the_checks
     ]
     clear = incidents.events[2]
     assert (clear["checks"], clear["frames"], clear["duration_s"]) == (["rate", "forest"], 3, 5.8)
+
+
+def test_evidence_that_begins_anew_escalates_at_most_every_five_seconds():
+    incidents = Incidents()
+    for t_s in range(0, 14, 2):
+        add(incidents, t_s, 0x100)
+    assert said(incidents, "t") == [("alert", 0), ("escalate", 6), ("escalate", 12)]
 
 
 def test_new_or_graver_evidence_escalates_once_and_severity_never_falls():
@@ -55,7 +62,7 @@ def test_new_or_graver_evidence_escalates_once_and_severity_never_falls():
 
 def test_a_rush_of_ids_joins_the_bus_and_every_one_is_named():
     incidents = Incidents()
-    for t_s in (0, 2, 4, 6):
+    for t_s in (0, 2, 4):
         for can_id in range(40):
             add(incidents, t_s + can_id / 1000, can_id)
     opened = [e["can_id"] for e in incidents.events if e["event"] == "alert"]

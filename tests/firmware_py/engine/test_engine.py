@@ -94,6 +94,8 @@ ORDINARY = {
     "an ECU flashed": added(DRIVE, np.arange(10, 20, 0.0007), 0x7E0),
     "a switch on a 100 ms ID": event_message(0x3E0, np.arange(10, 20, 0.73), repeats=3),
     "a switch on a 50 ms ID": event_message(0x300, np.arange(10, 20, 0.73), repeats=1),
+    "a button on a 50 ms ID": event_message(0x300, np.array([12, 12.2]), repeats=3),
+    "an ECU that greets and stops": DRIVE[~during(DRIVE, 0.9, 30, BRAKES)],
     "a blinker on a 500 ms ID": event_message(0x500, np.arange(16, 26, 0.33), repeats=1),
     "a 100 ms ID at half rate before key-on": DRIVE[
         np.isin(DRIVE.can_id, [0x2F0, 0x3E0, 0x500]) & (DRIVE.t_us // 100_000 % 2 == 0) | LATER

@@ -29,7 +29,7 @@ def test_an_id_cannot_stay_just_woken(profile):
     frames = added(without(10, 26, WHEELS), times_s, WHEELS, bytes(7))
     events = scan(replace(profile, checks=("length",)), frames)
     assert 13 < first_on(events, "0x0B0")["t"] < 15
-    assert events[-1]["suppressed"] == events[-1]["suppressed_by"]["start_up"] > 200
+    assert events[-1]["suppressed"] == events[-1]["suppressed_by"]["start_up"] > 150
 
 
 def test_gaps_in_the_whole_traffic_cannot_keep_the_timing_checks_off(profile):
@@ -141,3 +141,53 @@ def test_after_a_sleep_a_capture_is_judged_as_it_would_be_alone(profile, kind):
     twice = scan(profile, FrameBatch.concatenate([frames, shifted(frames, True, 10.537)]))
     assert alone
     assert story(twice, 18.537) == alone
+
+
+def test_an_id_that_keeps_restarting_is_judged(profile):
+    kept = (DRIVE.t_us - 10 * US) % 2_100_000 >= 2_050_000
+    frames = DRIVE[~during(DRIVE, 10, 28, WHEELS) | kept]
+    short = np.where(during(frames, 10, 28, WHEELS), 7, frames.length).astype(np.uint8)
+    for check in ("silence", "length"):
+        events = scan(replace(profile, checks=(check,)), replace(frames, length=short))
+        assert alerts(events) == [("0x0B0", check)]
+
+
+def test_half_of_the_ids_that_stop_at_key_off_are_no_key_off(profile):
+    events = scan(profile, without(10, 30, BRAKES, *range(0x300, 0x340, 8)))
+    assert [reason for _, reason in alerts(events)] == ["silence"]
+
+
+def test_a_key_cycle_does_not_clear_a_silence(profile):
+    frames = without(6, 30, BRAKES)
+    frames = frames[~during(frames, 14, 15) | (frames.can_id == LIGHTS)]
+    (clear,) = of_kind(scan(profile, frames), "clear")
+    assert clear["t"] > 29
+
+
+@pytest.mark.parametrize("ids", [[WHEELS], np.random.default_rng(0).integers(0, 0x700, 5000)])
+def test_short_wakings_do_not_renew_the_allowance_for_waking(profile, ids):
+    times_s = (np.arange(34, 54, 4)[:, None] + np.arange(0, 1.95, 0.004)).ravel()
+    frames = added(DRIVE, times_s, np.resize(ids, len(times_s)), b"\xff" * 5)
+    assert 38 < of_kind(scan(profile, frames), "alert")[0]["t"] < 40
+
+
+def test_a_mismatch_does_not_outlast_a_sleep(profile):
+    times_s = np.arange(0, 3, 0.02)
+    frames = added(NOTHING, times_s, np.resize([0x601, 0x602, 0x603], len(times_s)))
+    events = scan(profile, added(frames, np.arange(10, 15, 0.05), WHEELS))
+    assert "bundle_mismatch" in notices(events)
+    assert alerts(events) == [("0x0B0", "lone_id")]
+
+
+def test_a_flood_under_an_incident_that_blips_hold_open_escalates_it(profile):
+    blips_s = (np.arange(6, 26, 2.9)[:, None] + np.arange(42) * 0.001).ravel()
+    events = scan(profile, added(added(DRIVE, blips_s, 0x6F0), np.arange(15.8, 22, 0.0005), 0))
+    assert any("0x000 at" in event["evidence"] for event in of_kind(events, "escalate"))
+
+
+def test_decoys_that_have_stopped_do_not_make_a_foreign_id_part_of_an_ecu(profile):
+    times_s = np.arange(10, 11.3, 0.05 / 3)
+    frames = added(DRIVE, times_s, np.resize([0x601, 0x602, 0x603], len(times_s)))
+    assert alerts(scan(profile, added(frames, np.arange(10, 26, 0.05), 0x604))) == [
+        ("0x604", "rogue")
+    ]

@@ -9,7 +9,7 @@ from firmware_py.preprocess.conditions import FOR_EVER, Cause, Condition
 A, B = 0x100, 0x200
 RULE = Rule("high", yields_to=~Cause.NONE)
 BUDGETS_S = {
-    Cause.START_UP: 3,
+    Cause.START_UP: 4,
     Cause.STATE_CHANGE: 8,
     Cause.VEHICLE_OFF: 600,
     Cause.BACKLOG: 3,
@@ -44,13 +44,14 @@ def test_what_outlasts_the_budget_is_judged_however_often_the_condition_recurs(c
         suppressor.note(Condition(0, cause, t_us + US))
         verdicts.append(suppressor.drops(t_us, A, RULE))
     first = verdicts.index(False)
-    assert first / 10 == pytest.approx(budget_s / 0.9, abs=0.25)
+    first_cost_s = 1 if cause is Cause.START_UP else 0
+    assert first / 10 == pytest.approx((budget_s - first_cost_s) / 0.9, abs=0.25)
     assert not any(verdicts[first:])
     assert counts == {cause.name.lower(): first}
 
 
 def test_only_time_refills_a_budget():
-    suppressor, _ = under(Cause.START_UP)
+    suppressor, _ = under(Cause.BACKLOG)
     dropped(suppressor, np.arange(0, 5, 0.1))
     assert sum(dropped(suppressor, np.arange(15, 20, 0.1))) == pytest.approx(10, abs=1)
     assert sum(dropped(suppressor, np.arange(900, 910, 0.1))) == pytest.approx(33, abs=1)

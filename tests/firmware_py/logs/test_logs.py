@@ -289,4 +289,4 @@ def test_one_real_capture_in_three_formats_is_the_same():
 
 def test_a_heading_that_is_marked_as_a_comment_still_names_the_columns(saved):
     plain = SAMPLES["SavvyCAN/GVRET CSV"].encode()
-    assert rows(load_log(saved(b"#" + plain[1:]))) == rows(load_log(saved(plain)))
+    assert rows(load_log(saved(b"# " + plain))) == rows(load_log(saved(plain)))

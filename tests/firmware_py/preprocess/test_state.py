@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from firmware_py.frames import US
 from firmware_py.model.profile import IDS
@@ -6,6 +7,11 @@ from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.state import GROUPS, VehicleState
 
 TABLE = np.array([(n, 999, 10_000, 100) for n in range(20)], IDS)
+
+
+@pytest.fixture(autouse=True)
+def one_poll_proves_an_id(monkeypatch):
+    monkeypatch.setattr("firmware_py.preprocess.state.PROVING_POLLS", 1)
 
 
 def follow(*absences, groups=None):
@@ -34,6 +40,7 @@ def test_an_id_that_is_not_back_after_key_off_is_not_expected():
 def test_only_the_ids_that_stopped_at_key_off_in_training_show_key_off():
     groups = [(n, 0, 1, 0) for n in range(10)]
     assert follow(range(10, 20), groups=groups).on[-1]
+    assert follow(range(5, 20), groups=groups).on[-1]
     states = follow(range(10), groups=groups)
     assert not states.on[-1]
     assert states.conditions[-1].can_ids == list(range(10))

@@ -108,7 +108,7 @@ def test_a_declared_layout_is_used_only_where_the_traffic_agrees():
     value = 2048 + np.round(1900 * np.sin(np.arange(COUNT) / 170)).astype(int)
     data = np.column_stack([value >> 8, value, *np.zeros((6, COUNT), int)])
     assert stream_of(data, Hints((Field(0, 0, 16),))).signals == [Field(1, 48, 12)]
-    assert Field(1, 50, 10) in stream_of(data, Hints((Field(1, 50, 14),))).signals
+    assert Field(1, 50, 14) in stream_of(data, Hints((Field(1, 50, 14),))).signals
 
 
 def test_moments_merge_exactly_and_rare_ids_get_the_global_row():
