@@ -103,7 +103,7 @@ def _calibration(profile: Profile) -> Iterator[str]:
         )
     if seconds < calibration.enough_s:
         yield f"The checks on how signals move are off: they need {calibration.enough_s:,.0f} s."
-    if not len(profile.tables["groups"]):
+    if not profile.tables["groups"]["ignition"].any():
         yield "No capture shows key-on or key-off, so an ECU that stops first may raise an alert."
 
 

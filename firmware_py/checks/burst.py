@@ -14,10 +14,10 @@ from firmware_py.checks.rate import DEPTH, LAGS, surplus
 from firmware_py.checks.replay import payload_hashes
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.senders import MAX_SPACING_US
 from firmware_py.preprocess.traffic import Traffic
 
 MIN_COPIES = 3  # one odd frame is never an alert, nor is one that was sent twice
-MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
 SLACK_FRAMES = 1.0  # the frame that contradicts the copies may itself be late
 
 FORGED = Rule("high", yields_to=TIMING, reach_frames=int(LAGS[-1]))

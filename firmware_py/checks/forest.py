@@ -20,6 +20,7 @@ from firmware_py.checks.base import (
     Rule,
     flag_frames,
 )
+from firmware_py.checks.rate import SPED_UP
 from firmware_py.errors import BundleError
 from firmware_py.frames import Array
 from firmware_py.model.features import FEATURES, WINDOW, Featurizer, gap_features
@@ -35,7 +36,8 @@ FEATURES_SHOWN = 3
 NOTABLE_SIGMA = 2.0
 
 AS_PUBLISHED = Rule("medium", within_us=0, yields_to=Cause.WRONG_BUS, role=Role.NEVER_MERGED)
-# The model says that a window is odd. Whether it is fast or slow says what may explain that.
+# The model says that a window is odd. Whether it is fast or slow says what may explain that;
+# a fast one from a single sender is a notice.
 DEPLOYED = Rule("high", yields_to=TIMING, reach_frames=WINDOW, role=Role.SYMPTOM)
 SLOWED = Rule(
     "medium", hold_us=STATE_HOLD_US // 2, yields_to=SEQUENCE, reach_frames=WINDOW, role=Role.SYMPTOM
@@ -89,7 +91,7 @@ class Forest(Check):
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if not self._model.paper:
             self._latest = [self.timing_windows(traffic)]
-            yield from self._flag(self._latest[0], self._threshold, self._run)
+            yield from self._flag(self._latest[0], self._threshold, self._run, traffic.contested)
             return
         self._latest = []
         for streams, featurizer, run in (
@@ -134,7 +136,9 @@ class Forest(Check):
         own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
         return residuals(windows.features(rows), self._moments, own)
 
-    def _flag(self, windows: Windows, threshold: Array, run: Array) -> Iterator[Flags]:
+    def _flag(
+        self, windows: Windows, threshold: Array, run: Array, contested: Array | bool = False
+    ) -> Iterator[Flags]:
         streams = windows.streams
         scores, limit = self.scores(windows), threshold[streams.slot]
 
@@ -152,7 +156,8 @@ class Forest(Check):
         elif odd.any():
             slow = odd.copy()
             slow[odd] = self._residuals(windows, odd.nonzero()[0])[:, 0] > 0
-            yield from flag_frames(DEPLOYED, streams, odd > slow, evidence)
+            yield from flag_frames(DEPLOYED, streams, (odd > slow) & contested, evidence)
+            yield from flag_frames(SPED_UP, streams, odd > (slow | contested), evidence)
             yield from flag_frames(SLOWED, streams, slow, evidence)
 
     def _deviations(self, windows: Windows, row: int, least_sigma: float) -> dict[str, Any]:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from firmware_py.can.fields import distance
 from firmware_py.can.streams import NEVER, Streams
 from firmware_py.checks.base import (
+    NOTICE,
     TIMING,
     Check,
     Evidence,
@@ -32,6 +34,8 @@ MAX_DITHER = 3  # one sender's noisy reading flips to and fro by this much
 _REACH = int(LAGS[-1])  # a bunch of frames has no effect once the newest lag has passed it
 
 TOO_FAST = Rule("high", yields_to=TIMING, reach_frames=_REACH)
+# ECUs change an ID's rate with the vehicle's state, whether or not training showed it.
+SPED_UP = replace(TOO_FAST, severity=NOTICE, repeats=DEPTH, within_us=60 * US, reason="faster")
 # A slow ID is often sent early on a change. Only with a second sender do its bytes flip to and fro.
 TWO_SENDERS = Rule("high", repeats=6, within_us=100_000, yields_to=TIMING, reach_frames=_REACH)
 EXTRA_FRAMES = Rule(
@@ -88,7 +92,9 @@ class Rate(Check):
                 f"{count} extra frames in a schedule of {usual} ms, expected none", count, 0
             )
 
-        yield from flag_frames(TOO_FAST, known, ahead >= self._too_fast[known.slot], too_fast)
+        if (over := ahead >= self._too_fast[known.slot]).any():
+            yield from flag_frames(TOO_FAST, known, over & traffic.contested, too_fast)
+            yield from flag_frames(SPED_UP, known, over > traffic.contested, too_fast)
         data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)  # (frames, 3, 8)
         fast = ahead >= self._two_senders[known.slot]
         if fast.any():

@@ -9,7 +9,7 @@ import numpy as np
 from firmware_py.can.transport import is_session
 from firmware_py.checks.base import FOREIGN, Check, Evidence, Flags, Rule, flag_frames, payload
 from firmware_py.checks.flood import BURST_RATE
-from firmware_py.frames import US
+from firmware_py.frames import EXTENDED, US
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
@@ -33,6 +33,8 @@ class Rogue(Check):
 
     def __init__(self, profile: Profile) -> None:
         self._times_us = np.zeros((UNKNOWN_SLOTS, RATE_FRAMES), np.int64)
+        trained = profile.ids["can_id"]
+        self._sources = np.isin(np.arange(256), trained[trained & EXTENDED != 0] & 0xFF)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         unknown = traffic.unknown
@@ -44,6 +46,9 @@ class Rogue(Check):
             return
         steady = traffic.unknown_running > is_session(unknown.frames.can_id, False)
         steady &= span_us > US * RATE_FRAMES / BURST_RATE  # anything faster is a flood
+        # A 29-bit ID ends in its sender's address, and ECUs send many messages only when needed.
+        can_id = unknown.frames.can_id
+        steady &= ~(self._sources[can_id & 0xFF] & (can_id & EXTENDED != 0))
 
         def evidence(row: int) -> Evidence:
             rate = round(US * RATE_FRAMES / int(span_us[row]))

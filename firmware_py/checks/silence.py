@@ -17,12 +17,14 @@ from firmware_py.preprocess.traffic import POLL_US, Traffic
 
 TOGETHER_US = US
 GONE_US = 4 * US  # past its limit; no key-off that comes later explains such a silence
+MIN_IDS_OF_AN_OUTAGE = 3  # fewer may belong to one function, which a state switches off
 ARRIVAL_US = 10 * US  # after key-on, for the slowest ECU to boot
 
 # A flag is a poll. Ten of them outlast an ECU's reset, as at cranking, and the hold a slow key-off.
 _CAUSES = Cause.STATE_CHANGE | Cause.WRONG_BUS
 SILENT = Rule("high", repeats=10, within_us=3 * US, hold_us=1_100_000, yields_to=_CAUSES)
 STARVED = replace(SILENT, role=Role.SYMPTOM)
+PAUSED = replace(STARVED, severity=NOTICE, reason="missing_id")
 MISSING = Rule(NOTICE, yields_to=Cause.WRONG_BUS, reason="missing_id")
 
 
@@ -36,7 +38,9 @@ class Silence(Check):
         self._limit_us = np.where(self._armed, rules["limit_us"].astype(np.int64), -NEVER)
         slowest_us = int(self._ids["period_us"][self._armed].max(initial=0))
         self._arrival_polls, self._polls_on = (ARRIVAL_US + 2 * slowest_us) // POLL_US, 0
-        self._gone = np.zeros(len(self._ids), bool)
+        self._gone, self._unproven = np.zeros((2, len(self._ids)), bool)
+        if "groups" in profile.tables:
+            self._unproven = profile.one_by_slot("groups")[0]["unproven"] > 0
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         for poll, position in enumerate(traffic.polls.tolist()):
@@ -74,6 +78,8 @@ class Silence(Check):
 
         # A flood starves IDs from the lowest priority up: it explains no silence above a live ID.
         rule = SILENT if heard[slot:].any() else STARVED
+        if len(group) < MIN_IDS_OF_AN_OUTAGE and self._unproven[group].all():
+            rule = PAUSED
         return Flags(rule, np.array([position]), self._ids["can_id"][[slot]], evidence)
 
     def _missing(self, position: int, heard: Array) -> Iterator[Flags]:

@@ -8,6 +8,7 @@ from firmware_py.can.streams import NEVER, Streams, find_slots
 from firmware_py.frames import CLASSIC_BYTES, Array, FrameBatch
 from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.reception import Reception
+from firmware_py.preprocess.senders import Senders
 from firmware_py.preprocess.state import VehicleState
 from firmware_py.preprocess.traffic import POLL_US, Traffic
 from firmware_py.preprocess.unknown_ids import SteadyIds, UnknownIdTable
@@ -29,7 +30,7 @@ class Router:
     def restart(self, t_us: int) -> None:
         """The bus wakes at `t_us`. Nothing from before is remembered."""
         self.state = VehicleState(self._table, self._groups)
-        self._reception = Reception(self._period_us)
+        self._reception, self._senders = Reception(self._period_us), Senders(self._period_us)
         self._unknown, self._steady = UnknownIdTable(), SteadyIds()
         self._woke_us, self._settling_us = t_us, SETTLE_US
         self._now_us = self._lost_us = self._bunched_us = self._off_us = NEVER
@@ -100,6 +101,7 @@ class Router:
             awake=frames.t_us - self._woke_us >= self._settling_us,
             known=known,
             gap_us=t_us - before_us,
+            contested=self._senders(known, t_us - before_us),
             paced=paced,
             unbroken=paced & (before_us >= self._lost_us),
             settled=self._settled(known, started, before_us, np.where(on, NEVER, frames.t_us)),

@@ -17,13 +17,14 @@ MAX_SHARE_OFF = 0.4  # of the IDs that stopped at key-off in training; no two ar
 PROVING_POLLS = 10  # an ID is expected once it has been heard in this many; some greet and stop
 MAX_SHARE_OF_STOPPED_GROUP = 0.25  # the rest of a group may take a moment longer to stop
 
-# What training showed of changes of state. There are no rows if it showed none.
+# What training showed of changes of state.
 GROUPS = np.dtype(
     [
         ("can_id", "<u4"),
         ("group", "<u2"),  # IDs with one number start and stop together; 0 is no group
         ("ignition", "u1"),  # it stops at key-off, or starts at key-on
         ("reacts", "u1"),  # its payload changes when the state does
+        ("unproven", "u1"),  # training was too short to show that no state stops it
     ]
 )
 

@@ -20,8 +20,9 @@ class Traffic:
     timely: Array  # (frames,) it was sent when it seems to be: not from a backlog, nor repeated
     awake: Array  # (frames,) the bus has been awake for SETTLE_US
 
-    known: Streams  # the frames of trained IDs; the next four have a row for each
+    known: Streams  # the frames of trained IDs; the next five have a row for each
     gap_us: Array  # since the ID's frame before
+    contested: Array  # the latest frames may be those of two senders
     paced: Array  # every frame in that gap was timely
     unbroken: Array  # and the receiver is not known to have lost any
     settled: Array  # SETTLE_US have passed since the ID powered up; a mere pause is no power-up

@@ -11,8 +11,10 @@ from firmware_py.frames import US, Array
 from firmware_py.preprocess.conditions import SETTLE_US
 from firmware_py.preprocess.state import GROUPS, fast_ids
 from training.data.corpus import Corpus, Span
+from training.learners.calibration import DEFAULT, Calibration
 
 TOGETHER_US = 600_000  # between one ID's start or stop and the next one's, in one change
+CONTROL_PERIOD_US = 70_000  # faster IDs feed control loops, which run whenever their ECU does
 MIN_GROUP = 2
 SLICES = 6  # seconds around a change, in each of which an unaffected payload does the same
 MAX_CHANGES = 32  # of one span, whose payloads are looked at
@@ -26,9 +28,12 @@ class Event(NamedTuple):
     key: bool  # the vehicle came on or went off with them
 
 
-def learn_groups(corpus: Corpus) -> Array:
+def learn_groups(corpus: Corpus, calibration: Calibration = DEFAULT) -> Array:
     table, fast = np.zeros(len(corpus.ids), GROUPS), fast_ids(corpus.ids)
     table["can_id"], table["reacts"] = corpus.ids["can_id"], ~fast  # too slow to tell
+    if corpus.seconds < calibration.enough_s:
+        period_us = corpus.ids["period_us"]
+        table["unproven"] = (period_us == 0) | (period_us > CONTROL_PERIOD_US)
     took_part: list[list[int]] = [[] for _ in table]
     number = 0
     for span in corpus.spans:
@@ -47,7 +52,7 @@ def learn_groups(corpus: Corpus) -> Array:
     groups = [slots for numbers, slots in alike.items() if numbers and len(slots) >= MIN_GROUP]
     for group, slots in enumerate(groups, 1):
         table["group"][slots] = group
-    return table if number else table[:0]
+    return table
 
 
 def _events(span: Span, ids: Array) -> Iterator[Event]:

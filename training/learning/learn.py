@@ -88,8 +88,8 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
         )
         corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
         layouts = {stream.can_id: stream.layout for stream in corpus.streams()}
-        corpus = replace(corpus, groups=learn_groups(corpus), layouts=layouts)
         calibration = Calibration(options.false_alerts_per_hour, len(ids))
+        corpus = replace(corpus, groups=learn_groups(corpus, calibration), layouts=layouts)
         rules = tuple(name for name in options.checks if name != "forest")
         tables, misfires, allowed = _learn_rules(corpus, rules, calibration)
         fitted = _learn_forest(corpus, options, allowed, heavy)

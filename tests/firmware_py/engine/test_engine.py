@@ -14,7 +14,7 @@ from firmware_py.preprocess.unknown_ids import HASH_BITS, MULTIPLIERS
 from tests.support import alerts, notices, of_kind, scan
 from tests.traffic import added, during, shifted
 from training.simulator import ATTACKS, attack, attacked_drive, drive
-from training.simulator.vehicle import BRAKES, ENGINE, WHEELS, onto_bus
+from training.simulator.vehicle import BRAKES, ENGINE, TRIP, WHEELS, onto_bus
 
 DRIVE = drive(3, 30)
 RNG = np.random.default_rng(0)
@@ -76,6 +76,12 @@ def event_message(can_id, times_s, repeats):
     return frames
 
 
+def between(can_id):
+    """Times half-way between the ID's frames."""
+    t_s = DRIVE.t_us[during(DRIVE, 10, 20, can_id)] / US
+    return (t_s[1:] + t_s[:-1]) / 2
+
+
 ORDINARY = {
     "another drive": drive(11, 90),
     "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
@@ -96,6 +102,11 @@ ORDINARY = {
     "a switch on a 50 ms ID": event_message(0x300, np.arange(10, 20, 0.73), repeats=1),
     "a button on a 50 ms ID": event_message(0x300, np.array([12, 12.2]), repeats=3),
     "an ECU that greets and stops": DRIVE[~during(DRIVE, 0.9, 30, BRAKES)],
+    "a 1.5 Hz indicator, each edge sent three times": event_message(
+        0x3E0, np.arange(10, 20, 0.34), repeats=3
+    ),
+    "an ID at twice its rate": added(DRIVE, between(0x308), 0x308, bytes(7)),
+    "a new message of a known J1939 sender": added(DRIVE, np.arange(9, 20, 0.05), TRIP + 0x100),
     "a blinker on a 500 ms ID": event_message(0x500, np.arange(16, 26, 0.33), repeats=1),
     "a 100 ms ID at half rate before key-on": DRIVE[
         np.isin(DRIVE.can_id, [0x2F0, 0x3E0, 0x500]) & (DRIVE.t_us // 100_000 % 2 == 0) | LATER
@@ -116,6 +127,7 @@ def test_ordinary_life_raises_no_alert(profile, life):
         ("clock back 10 s", "clock_step"),
         ("sleep and wake", "bus_awake"),
         ("another drive", "vehicle_state"),
+        ("an ID at twice its rate", "faster"),
     ],
 )
 def test_what_is_worth_knowing_is_a_notice(profile, life, reason):
@@ -305,3 +317,18 @@ def test_an_unacknowledged_frame_that_repeats_is_an_attack_only_with_the_vehicle
 
     assert repeating(PARKED) == []
     assert ("0x2F0", "rate") in repeating(DRIVE)
+
+
+def test_a_second_sender_that_keeps_its_distance_and_flips_one_bit_is_found(profile):
+    frames = added(DRIVE, between(0x308), 0x308, b"\1" + bytes(6))
+    assert [can_id for can_id, _ in alerts(scan(profile, frames))] == ["0x308"]
+
+
+def test_after_a_short_training_a_slower_id_that_stops_is_a_notice_and_three_are_an_alert(profile):
+    groups = profile.tables["groups"].copy()
+    groups["unproven"] = profile.ids["period_us"] > 70_000
+    short = replace(profile, tables={**profile.tables, "groups": groups})
+    events = scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308, 0x310)])
+    assert (alerts(events), "missing_id" in notices(events)) == ([], True)
+    assert len(alerts(scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308, 0x310, 0x320)]))) == 1
+    assert len(alerts(scan(profile, DRIVE[~during(DRIVE, 12, 20, 0x308)]))) == 1

@@ -38,7 +38,7 @@ def test_an_id_that_is_not_back_after_key_off_is_not_expected():
 
 
 def test_only_the_ids_that_stopped_at_key_off_in_training_show_key_off():
-    groups = [(n, 0, 1, 0) for n in range(10)]
+    groups = [(n, 0, 1, 0, 0) for n in range(10)]
     assert follow(range(10, 20), groups=groups).on[-1]
     assert follow(range(5, 20), groups=groups).on[-1]
     states = follow(range(10), groups=groups)
@@ -47,7 +47,7 @@ def test_only_the_ids_that_stopped_at_key_off_in_training_show_key_off():
 
 
 def test_a_trained_group_may_stop_as_a_whole_and_explains_only_the_ids_that_reacted():
-    groups = [(1, 1, 0, 0), (2, 1, 0, 0), (9, 0, 0, 1)]
+    groups = [(1, 1, 0, 0, 0), (2, 1, 0, 0, 0), (9, 0, 0, 1, 0)]
     assert follow([1], groups=groups).expected[-1].all()
     assert len(follow([3, 4], groups=groups).changes) == 1
     states = follow([1, 2], groups=groups)
