@@ -9,7 +9,7 @@ import pytest
 
 from deploy.packaging import wheels
 from firmware_py import __version__
-from firmware_py.checks import CHECKS
+from firmware_py.checks import CURRENT
 from firmware_py.config.settings import parse_toml
 from firmware_py.moved import MOVED
 from tests.support import ROOT, command
@@ -109,7 +109,7 @@ def test_a_kit_fetches_the_base_installs_dependencies():
 
 
 def test_every_check_has_a_learner_and_every_model_a_detector():
-    assert {"forest", *PER_ID, *WHOLE_BUS} == set(CHECKS)
+    assert {"forest", *PER_ID, *WHOLE_BUS} == set(CURRENT)
     assert tuple(DETECTORS) == MODELS
 
 

@@ -27,14 +27,18 @@ RETIRED = {
     "Incidents.advance",
     "firmware_py.power": "LOOK_BACK_CALLS MIN_IDS MIN_SHARE PowerWatch PowerWatch.changes",
     # Margins of their own, which the one calibration has replaced.
-    "training.learners.agreement": "ERROR_FACTOR",
     "training.learners.freeze": "STILL_FACTOR",
-    "training.learners.jump": "STEP_FACTOR",
     "training.learners.rate": "MARGIN",
     "training.learners.replay": "ECHO_FACTOR",
     "training.learners.silence": "SILENCE_FACTOR",
     "training.learners.unknown_ids": "BURST_FACTOR",
+    # The workings of what the model of the signals has replaced.
+    "firmware_py.checks.agreement": "STUCK_CALLS STEP_FACTOR DISAGREES Snapshots",
+    "firmware_py.checks.jump": "SIDE DEPTH CALM_FACTOR JUMPED leaps longest_gap_us",
+    "firmware_py.checks.range": "MAX_SPREAD_BYTES OUT_OF_RANGE",
+    "training.signals": "SAMPLE_STEPS MIN_CARRY_IN_BYTE MIN_CARRY_ACROSS_BYTES MIN_FLIP_RATIO",
 }
+RETIRED_MODULES = {f"training.learners.{name}" for name in ("agreement", "jump", "range")}
 
 
 def arguments(function):
@@ -44,7 +48,7 @@ def arguments(function):
     return old | set(inspect.signature(function).parameters)
 
 
-@pytest.mark.parametrize("module", RELEASED)
+@pytest.mark.parametrize("module", sorted(RELEASED.keys() - RETIRED_MODULES))
 def test_a_released_module_has_its_names_and_arguments(module):
     imported = importlib.import_module(module)
     assert inspect.ismodule(imported)

@@ -13,16 +13,18 @@ from typing import Any
 import numpy as np
 
 from firmware_py import __version__
-from firmware_py.can.fields import WORD_BITS
-from firmware_py.checks import CHECKS
+from firmware_py.can.fields import VIEWS, WORD_BITS, first_byte
+from firmware_py.checks import CHECKS, REPLACED
+from firmware_py.checks.plausibility import Plausibility
 from firmware_py.engine import names
 from firmware_py.errors import BundleError
-from firmware_py.frames import FD_BYTES, Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
 from firmware_py.model import tables
 from firmware_py.model.features import FEATURES, WINDOW
 from firmware_py.model.moments import GLOBAL_ID, MOMENTS, without_noise
 from firmware_py.model.onnx_model import OnnxModel
 from firmware_py.model.profile import IDS, Model, Profile
+from firmware_py.preprocess.sampler import MAX_WIDTH
 from firmware_py.preprocess.state import GROUPS
 
 FORMAT = "pird-bundle"
@@ -204,15 +206,28 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
         and np.unique(can_id, return_counts=True)[1].max(initial=0) > MAX_RULES_PER_ID
     ):
         return False
-    for prefix in ("", "reference_"):
-        if prefix + "view" in columns:
-            length, view, shift, width = (
-                rows[prefix + column].astype(int) for column in ("length", "view", "shift", "width")
-            )
-            inside = (
-                (length <= FD_BYTES) & (4 * (view & ~1) < length) & (shift + width <= WORD_BITS)
-            )
-            if not (inside & (width > 0)).all():
-                return False
+    if not all(_fields_fit(rows, prefix) for prefix in ("", "reference_", "page_")):
+        return False
+    if REPLACED.get(name, name) == Plausibility.name and (rows["width"] > MAX_WIDTH).any():
+        return False
+    if name == Plausibility.name and not _model_is_sound(rows):
+        return False
     counts = [rows[column][-1] for column in ("most_frames", "burst") if column in columns]
     return bool(np.isin(can_id, ids).all() and all(2 <= count <= 1 << 16 for count in counts))
+
+
+def _fields_fit(rows: Array, prefix: str) -> bool:
+    """The fields in the columns with this prefix lie in their frames."""
+    if prefix + "view" not in (rows.dtype.names or ()):
+        return True
+    view, shift, width = (rows[prefix + name].astype(int) for name in ("view", "shift", "width"))
+    length = rows["length" if prefix == "page_" else prefix + "length"]
+    inside = (view < VIEWS) & (first_byte(view) < length) & (shift + width <= WORD_BITS)
+    inside &= (length <= FD_BYTES) & ((view < 2) | (length > CLASSIC_BYTES))
+    return bool((inside & ((width > 0) | (prefix == "page_"))).all())
+
+
+def _model_is_sound(rows: Array) -> bool:
+    finite = all(np.isfinite(rows[name]).all() for name in ("gain", "offset", "tolerance"))
+    moved = (rows["moved"] > 0) & (rows["moved"] <= rows["width"])
+    return bool(finite and (moved & (rows["period_us"] > 0) & (rows["key"] > 0)).all())

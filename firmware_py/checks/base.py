@@ -67,6 +67,9 @@ class Evidence:
     field: Field | None = None  # the part of the payload at fault
     payload: bytes | None = None
     can_ids: tuple[int, ...] = ()  # where it is about several IDs
+    predicted: bool = False  # `observed` and `expected` are values of the field
+    references: tuple[int, ...] = ()  # the IDs from which it was predicted
+    suspects: tuple[int, ...] = ()  # where it cannot tell which of a few IDs lies
 
 
 @dataclass(frozen=True)

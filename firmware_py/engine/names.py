@@ -84,7 +84,24 @@ class Names:
                 fields.update(signal=text(row["name"]), unit=text(row["unit"]))
                 if np.isfinite(value := physical_value(row, evidence.payload)):
                     fields["value"] = float(f"{value:.8g}")
+                    fields |= _in_units(row, evidence, fields)
         return {name: value for name, value in fields.items() if value != ""}
+
+
+def _in_units(row: Array, evidence: Evidence, named: dict[str, Any]) -> dict[str, Any]:
+    """A prediction as the file's signal: what that would be with the field as expected."""
+    if not (evidence.predicted and evidence.field and evidence.payload):
+        return {}
+    due = bytearray(evidence.payload)
+    for place, bit in enumerate(evidence.field.bits):
+        due[bit // 8] &= ~(1 << bit % 8)
+        due[bit // 8] |= (int(evidence.expected or 0) >> place & 1) << bit % 8
+    expected, value = float(f"{physical_value(row, bytes(due)):.8g}"), named["value"]
+    if expected == value or not np.isfinite(expected):
+        return {}
+    unit = f" {named['unit']}".rstrip()
+    text = f"{named['signal']} is {value:g}{unit}, expected {expected:g}{unit}: {evidence.text}"
+    return {"evidence": text, "observed": value, "expected": expected}
 
 
 def _raw(payload: bytes, bits: list[int]) -> int:

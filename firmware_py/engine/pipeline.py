@@ -231,8 +231,9 @@ class Engine:
             fields.update(observed=evidence.observed, expected=evidence.expected)
         if evidence.field is not None:
             fields["field"] = list(evidence.field)
-        if evidence.can_ids:
-            fields["can_ids"] = list(map(format_id, evidence.can_ids[:MAX_IDS_LISTED]))
+        for name in ("can_ids", "references", "suspects"):
+            if ids := getattr(evidence, name):
+                fields[name] = list(map(format_id, ids[:MAX_IDS_LISTED]))
         if evidence.payload is not None:
             fields["data"] = evidence.payload.hex().upper()
         if can_id != BUS:

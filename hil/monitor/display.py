@@ -34,12 +34,13 @@ def show(item: Event | str, colour: bool) -> str:
 def _describe(event: Event) -> str:
     get = event.get
     if event["event"] in ("alert", "escalate"):
-        signal = (
-            f"; {get('signal')} = {get('value')} {get('unit', '')}" if "signal" in event else ""
-        )
-        text = f"{_subject(event)} ({get('severity')}): {get('evidence')}{signal}".rstrip()
-        ids = get("can_ids")
-        return text + (f"; on {' '.join(map(str, ids))}" if isinstance(ids, list) else "")
+        text = f"{_subject(event)} ({get('severity')}): {get('evidence')}"
+        if "signal" in event and f"{get('signal')} is " not in text:
+            text += f"; {get('signal')} = {get('value')} {get('unit', '')}".rstrip()
+        for key, words in (("can_ids", "on"), ("suspects", "the liar is one of")):
+            if isinstance(ids := get(key), list):
+                text += f"; {words} {' '.join(map(str, ids))}"
+        return text
     if event["event"] == "clear":
         seconds = get("duration_s")
         lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds

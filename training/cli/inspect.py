@@ -1,4 +1,4 @@
-"""Show a capture's format, buses, load and timestamp quality, and a row for each ID."""
+"""Show a capture's format, buses, load and timestamp quality, its IDs and their signals."""
 
 from __future__ import annotations
 
@@ -16,18 +16,20 @@ from firmware_py.host.wildcards import only_match
 logger = logging.getLogger(__name__)
 
 USUAL_KBIT = 500
+ID_COLUMNS = ("can_id", "frames", "period_ms", "longest_gap_ms", "lengths", "changing_bits")
 
 
 def configure(parser: cli.Parser) -> None:
     parser.add_argument("log", type=Path, metavar="LOG")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument("--dbc", type=Path, metavar="FILE", help="compare the signals with its own")
     cli.add_channel(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
     from training.data.inventory import inventory
 
-    found = inventory(only_match(args.log), args.channel)
+    found = inventory(only_match(args.log), args.channel, args.dbc)
     if steps := sum(bus["clock_steps_back"] for bus in found["buses"]):
         logger.warning(
             "%s: the clock steps back %d time(s); each starts a segment", args.log, steps
@@ -63,6 +65,35 @@ def _describe(bus: dict[str, Any]) -> Iterator[str]:
     )
     yield table(
         ["ID", "frames", "period ms", "longest gap ms", "lengths", "changing bits"],
-        [{**row, "lengths": ",".join(map(str, row["lengths"]))}.values() for row in bus["ids"]],
+        [[_joined(row[key]) for key in ID_COLUMNS] for row in bus["ids"]],
         digits=1,
     )
+    yield from _signals(bus["ids"])
+
+
+def _joined(value: Any) -> Any:
+    return ",".join(map(str, value)) if isinstance(value, list) else value
+
+
+def _signals(ids: list[dict[str, Any]]) -> Iterator[str]:
+    found = [(row["can_id"], signal) for row in ids for signal in row["signals"]]
+    if found:
+        yield ""
+        yield table(
+            ["ID", "signal", "kind", "page", "not available", "in the DBC file"],
+            [
+                (
+                    can_id,
+                    s["where"],
+                    "signed " * s["signed"] + s["kind"],
+                    s["page"],
+                    s["not_available"],
+                    cli.printable(s["name"] or "-"),
+                )
+                for can_id, s in found
+            ],
+        )
+    if any("signals_missed" in row for row in ids):
+        same = sum(signal["name"] is not None for _, signal in found)
+        moving = same + sum(len(row.get("signals_missed", ())) for row in ids)
+        yield f"{same} of the DBC file's {moving} moving signals were found with the same bits"

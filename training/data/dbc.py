@@ -13,9 +13,9 @@ from firmware_py.config.text import decode_text
 from firmware_py.engine import names
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, ID_MASK, Array, format_id, make_id
+from firmware_py.preprocess.sampler import MAX_WIDTH
 from training.data import signals
 from training.data.corpus import Corpus
-from training.data.segments import MAX_WIDTH
 from training.data.stream import Hints, Stream
 
 if TYPE_CHECKING:
@@ -39,6 +39,10 @@ class Database:
     def message(self, can_id: int) -> Message | None:
         exact = self._by_id.get(can_id)
         return exact or (self._by_pgn.get(_pgn(can_id)) if can_id & EXTENDED else None)
+
+    def named_signals(self, can_id: int) -> dict[str, signals.Signal]:
+        message = self.message(can_id)
+        return dict(_declared(message)) if message else {}
 
     def hints(self, ids: Array) -> dict[int, Hints]:
         hints = {can_id: _hints(message) for can_id, message in self._matches(ids)}
@@ -120,7 +124,7 @@ def _field(signal: Signal) -> Field | None:
     return Field.at(names.signal_bits(signal.start, signal.length, _kind(signal)))
 
 
-def _declared(message: Message) -> Iterator[signals.Signal]:
+def _declared(message: Message) -> Iterator[tuple[str, signals.Signal]]:
     by_name = {signal.name: signal for signal in message.signals}
     for signal in message.signals:
         pages: list[signals.Page | None] = [None]
@@ -131,7 +135,8 @@ def _declared(message: Message) -> Iterator[signals.Signal]:
             values = [v for v in signal.multiplexer_ids[:MAX_MUX_VALUES] if 0 <= v < 1 << 32]
             pages = [signals.Page(selector, value) for value in values if selector]
         if field := _field(signal):
-            yield from (signals.Signal(field, signed=signal.is_signed, page=p) for p in pages)
+            for page in pages:
+                yield signal.name, signals.Signal(field, signed=signal.is_signed, page=page)
 
 
 def _hints(message: Message) -> Hints:
@@ -148,7 +153,10 @@ def _hints(message: Message) -> Hints:
             ranges += [(field, low, high)] * (0 < high - low < 2**field.width - 1)
     period_us = round(1000 * (message.cycle_time or 0))
     return Hints(
-        tuple(field for _, field in plain), tuple(ranges), period_us, tuple(_declared(message))
+        tuple(field for _, field in plain),
+        tuple(ranges),
+        period_us,
+        tuple(signal for _, signal in _declared(message)),
     )
 
 

@@ -12,8 +12,11 @@ from firmware_py.bundle import MAX_IDS
 from firmware_py.frames import ERROR, EXTENDED, FD, US, Array, FrameBatch, format_id
 from firmware_py.logs import detect, read_bus, read_chunks
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
+from training.data.dbc import Database
+from training.data.survey import survey
 
 KEPT_GAPS = 2000  # for each ID's median
+KEPT_FRAMES, KEPT_IN_ALL = 100_000, 3_000_000  # of one ID and of one bus, to find signals in
 STANDARD_BITS, EXTENDED_BITS = 47, 67  # around the payload, with the space between frames
 STUFFING = 1.1
 
@@ -27,8 +30,11 @@ class IdTally:
     lengths: set[int] = field(default_factory=set)
     first: int | None = None
     changing: int = 0  # a mask over the payload
+    kept: list[FrameBatch] = field(default_factory=list)
 
-    def add(self, frames: FrameBatch) -> None:
+    def add(self, frames: FrameBatch, keep: bool = True) -> None:
+        if not self.kept or (keep and self.frames < KEPT_FRAMES):
+            self.kept.append(frames[: KEPT_FRAMES if keep else 1])
         gaps_us = np.diff(frames.t_us, prepend=[] if self.last_us is None else self.last_us)
         gaps_us = gaps_us[gaps_us >= 0].astype(np.int64)
         self.frames, self.last_us = self.frames + len(frames), int(frames.t_us[-1])
@@ -42,7 +48,8 @@ class IdTally:
         self.first = ones if self.first is None else self.first
         self.changing |= (ones ^ always) | (ones ^ self.first)
 
-    def row(self, can_id: int) -> dict[str, Any]:
+    def row(self, can_id: int, database: Database | None = None) -> dict[str, Any]:
+        named = database.named_signals(can_id) if database else {}
         return {
             "can_id": format_id(can_id),
             "frames": self.frames,
@@ -50,6 +57,7 @@ class IdTally:
             "longest_gap_ms": self.longest_us / 1000 if self.gaps_us else None,
             "lengths": sorted(self.lengths),
             "changing_bits": self.changing.bit_count(),
+            **survey(FrameBatch.concatenate(self.kept), named),
         }
 
 
@@ -80,11 +88,11 @@ class BusTally:
         overhead = np.where(frames.can_id & EXTENDED, EXTENDED_BITS, STANDARD_BITS)
         self.bits += int((overhead + 8 * frames.length.astype(int)).sum())
         self._add_times(batch.t_us)
-        order = frames.can_id.argsort(kind="stable")
+        order, keep = frames.can_id.argsort(kind="stable"), self.frames - len(frames) < KEPT_IN_ALL
         ids, starts = np.unique(frames.can_id[order], return_index=True)
         for can_id, rows in zip(ids.tolist(), np.split(order, starts[1:]), strict=False):
             if can_id in self.ids or len(self.ids) < MAX_IDS:
-                self.ids.setdefault(can_id, IdTally()).add(frames[rows])
+                self.ids.setdefault(can_id, IdTally()).add(frames[rows], keep)
             else:
                 self.unlisted_frames += len(rows)
 
@@ -98,7 +106,7 @@ class BusTally:
         self.awake_us += int(steps_us[steps_us < SLEEP_US].sum())
         self.resolution_us = int(np.gcd.reduce(steps_us, initial=self.resolution_us))
 
-    def row(self, name: str) -> dict[str, Any]:
+    def row(self, name: str, database: Database | None = None) -> dict[str, Any]:
         counts = {key: value for key, value in vars(self).items() if key.endswith("frames")}
         per_second = US / self.awake_us if self.awake_us > 0 else None
         return {
@@ -110,11 +118,12 @@ class BusTally:
             "timestamp_resolution_us": self.resolution_us or None,
             "repeated_timestamps": self.repeats,
             "clock_steps_back": self.steps_back,
-            "ids": [self.ids[can_id].row(can_id) for can_id in sorted(self.ids)],
+            "ids": [self.ids[can_id].row(can_id, database) for can_id in sorted(self.ids)],
         }
 
 
-def inventory(path: Path, channel: str | None = None) -> dict[str, Any]:
+def inventory(path: Path, channel: str | None = None, dbc: Path | None = None) -> dict[str, Any]:
+    database = Database(dbc) if dbc else None
     buses: dict[str, BusTally] = {}
     for chunk in read_chunks(path) if channel is None else read_bus(path, channel):
         buses.setdefault(chunk.bus, BusTally()).add(chunk.frames, chunk.labels)
@@ -122,5 +131,5 @@ def inventory(path: Path, channel: str | None = None) -> dict[str, Any]:
         "file": str(path),
         "format": detect(path).name,
         "frames": sum(bus.frames for bus in buses.values()),
-        "buses": [buses[name].row(name) for name in sorted(buses)],
+        "buses": [buses[name].row(name, database) for name in sorted(buses)],
     }

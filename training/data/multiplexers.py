@@ -14,8 +14,9 @@ MAX_PAGES = 32
 MIN_FRAMES_A_PAGE = 8
 MIN_SHARE_SWITCHING = 0.2  # of the frames; a field that stays put is a mode
 MIN_FLIPS = 0.3  # bits a frame, in a byte that carries different signals in turn
-MAX_FLIPS_LEFT = 0.5  # of those, when a frame is compared with the last of its page
-MIN_BYTES = 2  # one byte that follows a counter is a checksum
+MAX_FLIPS_LEFT = 0.7  # of those, when a frame is compared with the last of its page
+MIN_PAGE_DISTANCE = 16  # more than a counter in the same byte makes
+NOISY_FLIPS = 3  # a random byte has 4
 MIN_SHARE_IN_TURN = 0.6
 NEARLY = 0.95
 
@@ -45,10 +46,13 @@ def find_multiplexer(data: Array) -> Multiplexer | None:
             left = _flips(data[order], np.diff(page[order]) == 0)
             paged = (flips >= MIN_FLIPS) & (left <= MAX_FLIPS_LEFT * flips)
             paged[byte] = False
-            if paged.sum() >= MIN_BYTES and _is_regular(page):
+            if _carries_signals(data[order][:, paged], page[order]) and _is_regular(page):
                 field = Field.within_byte(8 * byte + shift, width)
                 saved = (flips - left)[paged].sum() + flips[byte] - left[byte]
-                rank = pages, int(page.max()), byte, -width
+                # A number's low byte may flip as much within a page as between two.
+                paged |= (flips >= NOISY_FLIPS) & (np.convolve(paged, [1, 1, 1])[1:-1] > 0)
+                paged[byte] = False
+                rank = pages, bool(left[byte] >= NOISY_FLIPS / 2), int(page.max()), byte, -width
                 found.append((saved, rank, Multiplexer(field, paged)))
     best = max((saved for saved, *_ in found), default=0)
     good = [(rank, multiplexer) for saved, rank, multiplexer in found if saved >= NEARLY * best]
@@ -60,6 +64,13 @@ def _subfields(byte: Array) -> list[tuple[int, int]]:
     flipped = int(np.bitwise_or.reduce(byte ^ byte[0]))
     moving = [bit for bit in range(8) if flipped >> bit & 1]
     return [(low, high - low + 1) for low in moving for high in moving if high >= low]
+
+
+def _carries_signals(data: Array, page: Array) -> bool:
+    """Both are sorted by page. One byte that follows a counter is a checksum, unless it creeps."""
+    steps = np.abs(np.diff(data.astype(int), axis=0))[np.diff(page) == 0]
+    creeps = 0 < np.count_nonzero(steps) < steps.size / 2 and np.mean(steps[steps > 0] == 1) > 0.9
+    return data.shape[1] > 1 or bool(creeps and np.ptp(data) > MIN_PAGE_DISTANCE)
 
 
 def _is_regular(page: Array) -> bool:

@@ -15,8 +15,8 @@ import numpy as np
 
 from firmware_py.can.fields import wrapped
 from firmware_py.frames import Array
+from firmware_py.preprocess.sampler import MAX_WIDTH
 
-MAX_WIDTH = 24
 FLIPS_SAMPLED = 40  # of each bit
 MAX_STEPS = 200_000
 # A step is described by its size, which is its sign, bit length and three leading bits, as often
@@ -24,6 +24,7 @@ MAX_STEPS = 200_000
 SIZES = 8 * (MAX_WIDTH + 1)
 SIZE_COST = 3  # bits, for each size of step that a field uses
 FIELD_COST = 2
+CUT_COST = 0.15  # for each flip on both sides of a cut: a fast number costs the same in two pieces
 GAP_COST = 4  # for each bit inside a field that never moves
 
 Bits = tuple[int, ...]  # of a field, the least significant first
@@ -89,11 +90,13 @@ def _cheapest(changes: Changes) -> Iterator[tuple[Bits, float]]:
     """The best cut into little-endian fields, and the cost of each."""
     moving = changes.moving.nonzero()[0]
     difference = _from_each_bit(changes.after, moving) - _from_each_bit(changes.before, moving)
+    flips = changes.weight @ (difference & 1)
+    across = np.minimum(flips, np.append(0, flips[:-1] * (np.diff(moving) == 1)))
     cost = np.full((len(moving), len(moving) + 1), np.inf)  # from one moving bit up to another
     for width in range(1, MAX_WIDTH + 1):
         first = np.isin(moving + width - 1, moving).nonzero()[0]
         end = moving.searchsorted(moving[first] + width)
-        described = FIELD_COST + GAP_COST * (width - (end - first))
+        described = FIELD_COST + CUT_COST * across[first] + GAP_COST * (width - (end - first))
         cost[first, end] = _costs(changes, difference[:, first], width) + described
     best, start = np.zeros(len(moving) + 1), np.zeros(len(moving) + 1, int)
     for n in range(1, len(moving) + 1):

@@ -9,8 +9,9 @@ import numpy as np
 
 from firmware_py.can.fields import Field, payload_views, wrapped
 from firmware_py.frames import Array, fit_width, payload_width
+from firmware_py.preprocess.sampler import MAX_WIDTH
 from training.data.multiplexers import MAX_PAGES, find_multiplexer
-from training.data.segments import MAX_WIDTH, Bits, Changes, segment
+from training.data.segments import Bits, Changes, segment
 
 FLAG, ENUMERATION, NUMBER, COUNTER = "flag", "enumeration", "number", "counter"
 NOISE, MULTIPLEXER, CONSTANT = "noise", "multiplexer", "constant"  # a checksum is noise

@@ -16,15 +16,15 @@ from firmware_py.frames import Array
 from training.data.corpus import Corpus
 from training.data.stream import Stream
 from training.learners import (
-    agreement,
+    blank,
     burst,
     checksum,
     counter,
     flood,
     freeze,
-    jump,
     length,
     lone_id,
+    plausibility,
     rate,
     replay,
     rogue,
@@ -32,7 +32,6 @@ from training.learners import (
     slow,
     unknown_ids,
 )
-from training.learners import range as plausible_range
 from training.learners.calibration import DEFAULT, Calibration
 
 Rows = Iterable[tuple[object, ...]]
@@ -42,8 +41,7 @@ PER_ID: dict[str, Callable[[Stream, Calibration], Rows]] = {
     "length": length.learn,
     "counter": counter.learn,
     "checksum": checksum.learn,
-    "jump": jump.learn,
-    "range": plausible_range.learn,
+    "blank": blank.learn,
     "freeze": freeze.learn,
     "replay": replay.learn,
     "burst": burst.learn,
@@ -53,7 +51,7 @@ WHOLE_BUS: dict[str, Callable[[Corpus, Calibration], Rows]] = {
     "silence": silence.learn,
     "flood": flood.learn,
     "unknown_ids": unknown_ids.learn,
-    "agreement": agreement.learn,
+    "plausibility": plausibility.learn,
     "rogue": rogue.learn,
     "lone_id": lone_id.learn,
 }

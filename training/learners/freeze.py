@@ -22,6 +22,8 @@ MIN_LIVELY_FRAMES = 200
 MIN_SHARE_LIVELY = 0.3
 MIN_STILL_US = 800_000
 MIN_STILL_FRAMES = 8
+# What changes with all but every frame, for a minute, is a sensor's noise or a clock.
+NEVER_STILL_FRAMES, NEVER_STILL_S = 2, 60
 MAX_RULES = 5
 
 
@@ -51,6 +53,7 @@ def _rule(stream: Stream, field: Field, calibration: Calibration) -> tuple[objec
             continue
         most = calibration.margin(lively_s) * still[lively].max()
         enough = lively_s >= calibration.enough_s * max(LIVELY / level, 1) ** 2
+        enough |= lively_s >= NEVER_STILL_S and still[active].max() <= NEVER_STILL_FRAMES
         if enough and most <= limit + STATE_HOLD_US // stream.period_us:
             return stream.rule(field, limit, level, rest)
     return None

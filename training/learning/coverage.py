@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from firmware_py.checks import REPLACED
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 
 BUS_CHECKS = ("flood", "unknown_ids", "rogue")
 TIMING_CHECKS = ("forest", "rate", "silence", "burst", "slow")
-PAYLOAD_CHECKS = ("counter", "checksum", "jump", "range", "freeze", "replay", "agreement")
+PAYLOAD_CHECKS = ("counter", "checksum", "plausibility", "blank", "freeze", "replay", *REPLACED)
 
 
 def coverage(profile: Profile) -> dict[str, Array]:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.bundle import MAX_K
-from firmware_py.checks import CHECKS
+from firmware_py.checks import CHECKS, CURRENT, REPLACED
 from firmware_py.errors import PirdError
 from training.learners.calibration import DEFAULT_BUDGET
 
@@ -18,13 +18,17 @@ MODELS = ("iforest", "ocsvm", "lof", "hbos", "elliptic", "autoencoder")
 @dataclass(frozen=True)
 class Options:
     model: str = "iforest"
-    checks: tuple[str, ...] = tuple(CHECKS)
+    checks: tuple[str, ...] = CURRENT
     paper: bool = False
     k: int = 10
     seed: int = 0
     false_alerts_per_hour: float = DEFAULT_BUDGET  # for all checks together
     channel: str | None = None
     dbc: Path | None = None
+
+    def __post_init__(self) -> None:
+        current = dict.fromkeys(REPLACED.get(name, name) for name in self.checks)
+        object.__setattr__(self, "checks", tuple(current))
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +42,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="odd windows in a row that raise an alert (default: %(default)s)",
     )
     add("--paper", action="store_true", help="the method as published, for study")
-    add("--checks", type=_checks, metavar="NAME,...", help=f"(default: {', '.join(CHECKS)})")
+    add("--checks", type=_checks, metavar="NAME,...", help=f"(default: {', '.join(CURRENT)})")
     add(
         "--budget",
         type=cli.positive,
@@ -65,6 +69,6 @@ def from_arguments(args: argparse.Namespace) -> Options:
 def _checks(text: str) -> tuple[str, ...]:
     chosen = {name.strip() for name in text.split(",")}
     if unknown := chosen - set(CHECKS):
-        known = ",".join(CHECKS)
+        known = ",".join(CURRENT)
         raise argparse.ArgumentTypeError(f"no check {min(unknown)!r}; choose from {known}")
     return tuple(name for name in CHECKS if name in chosen)

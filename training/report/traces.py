@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from firmware_py.can.fields import Field, payload_views
+from firmware_py.can.fields import Field, payload_views, wrapped
+from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.checksum import Formulas
 from firmware_py.checks.flood import SPAN_US
+from firmware_py.checks.plausibility import Plausibility
+from firmware_py.checks.plausibility.table import NONE
 from firmware_py.engine import names
 from firmware_py.events import Event
-from firmware_py.frames import US, Array, FrameBatch, make_id
+from firmware_py.frames import FD_BYTES, US, Array, FrameBatch, format_id, make_id
 from firmware_py.model.profile import Profile
 from training.data.stream import run_lengths
 
@@ -109,16 +112,59 @@ def _checksum(scene: Scene) -> Trace:
     return Trace(f"the checksum in {raw.title}, less its due", raw.t_us[applies], error, (0, 0))
 
 
-def _jump(scene: Scene) -> Trace:
-    raw, limit = scene.values(), int(scene.rules("jump")["limit"][0])
-    before = raw.values[(np.abs(np.diff(raw.values)) > limit).argmax()]
-    normal = (max(before - limit, 0), min(before + limit, scene.field.ones))
-    return _in_units(scene, replace(raw, normal=normal))
+def _prediction(scene: Scene) -> Trace:
+    """The signal, and what its own past or the first of its references gave for it."""
+    reason = scene.alert["reason"]
+    check = CHECKS[reason]
+    assert issubclass(check, Plausibility)
+    model = check.model(scene.profile)
+    rows = model[model["can_id"] == scene.can_id]
+    rows = rows[[Field.of(row) == scene.field for row in rows]]
+    said = np.frombuffer(bytes.fromhex(scene.alert["data"]).ljust(FD_BYTES, b"\0"), np.uint8)
+    rows = rows[[_on_page(row, payload_views(said[None]))[0] for row in rows]]
+    row = rows[rows["reference"].any(axis=1).argmax()]
+    t_us, values = _series(scene, row)
+    raw = Trace(str(scene.field), t_us, values)
+    if row["match"] != NONE and row["width"] > 1:
+        raw = replace(raw, title=f"whether {raw.title} is {row['match']}")
+    if "references" not in scene.alert:
+        earlier = t_us[1:] <= scene.alert["t"] * US
+        leap = (
+            np.abs(np.diff(values)) * earlier * (t_us[1:] > (scene.alert["t"] - 3) * US)
+        ).argmax()
+        expected = np.where(np.arange(len(values)) > leap, values[leap], values)
+        return _in_units(scene, replace(raw, expected=expected))
+    for key, gain, offset in zip(row["reference"], row["gain"], row["offset"], strict=True):
+        for other in model[model["key"] == key]:
+            other_us, reference = _series(scene, other)
+            if format_id(int(other["can_id"])) in scene.alert["references"] and len(reference):
+                due = gain * reference[np.maximum(other_us.searchsorted(t_us) - 1, 0)] + offset
+                return _in_units(scene, replace(raw, expected=due))
+    return _in_units(scene, raw)
 
 
-def _range(scene: Scene) -> Trace:
-    rule = scene.rules("range")[0]
-    return _in_units(scene, replace(scene.values(), normal=(rule["low"], rule["high"])))
+def _on_page(row: Array, views: Array) -> Array:
+    page = Field(*(int(row[f"page_{part}"]) for part in Field._fields))
+    on_page: Array = page.read(views) == row["page"]
+    return on_page
+
+
+def _series(scene: Scene, row: Array) -> tuple[Array, Array]:
+    """The times and values of a row of the model."""
+    frames = scene.frames
+    own = frames[(frames.can_id == row["can_id"]) & (frames.length == row["length"])]
+    views = payload_views(own.data)
+    carried = _on_page(row, views)
+    values = Field.of(row).read(views[carried])
+    if row["match"] != NONE:
+        values = (values == row["match"]).astype(int)
+    return own.t_us[carried], wrapped(values, 1 << int(row["width"])) if row["signed"] else values
+
+
+def _blank(scene: Scene) -> Trace:
+    own = scene.own
+    ones = np.unpackbits(own.data, axis=1).sum(axis=1)
+    return Trace("bits that are set", own.t_us, ones, (1, 8 * int(own.length.max()) - 1))
 
 
 def _freeze(scene: Scene) -> Trace:
@@ -135,23 +181,19 @@ def _replay(scene: Scene) -> Trace:
     return Trace(f"byte {byte}, whose noise normally never repeats", own.t_us, data[:, byte])
 
 
-def _agreement(scene: Scene) -> Trace:
-    raw, rule = scene.values(), scene.rules("agreement")[0]
-    other = scene.frames[scene.frames.can_id == rule["reference_id"]]
-    field = Field(*(int(rule[f"reference_{part}"]) for part in Field._fields))
-    latest = np.maximum(other.t_us.searchsorted(raw.t_us) - 1, 0)
-    due = rule["gain"] * field.read(payload_views(other.data))[latest] + rule["offset"]
-    return _in_units(scene, replace(raw, expected=due))
-
-
 def _in_units(scene: Scene, raw: Trace) -> Trace:
-    """As the DBC file's signal, where the field is just that signal, unsigned."""
+    """As the DBC file's signal, where the field is just that signal."""
     if "signal" not in scene.alert:
         return raw
     row = names.find_signal(
         scene.rules("signals"), scene.field.bits, bytes.fromhex(scene.alert["data"])
     )
-    if row is None or row["kind"] > names.BIG_ENDIAN or names.own_bits(row) != scene.field.bits:
+    if (
+        row is None
+        or row["kind"] & names.FLOAT
+        or names.own_bits(row) != scene.field.bits
+        or raw.title != str(scene.field)
+    ):
         return replace(raw, title=f"{raw.title}, in {scene.alert['signal']}")
     title = f"{scene.alert['signal']}, {scene.alert.get('unit', 'no unit')}"
     scale, offset = float(row["scale"]), float(row["offset"])
@@ -164,9 +206,8 @@ _TRACES: dict[str, Callable[[Scene], Trace]] = {
     "length": _length,
     "counter": _counter,
     "checksum": _checksum,
-    "jump": _jump,
-    "range": _range,
+    **dict.fromkeys((Plausibility.name, *REPLACED), _prediction),
+    "blank": _blank,
     "freeze": _freeze,
     "replay": _replay,
-    "agreement": _agreement,
 }

@@ -60,7 +60,7 @@ DAMAGE = {
     "fails its checksum": lambda f: rewrite(
         f, "ids.bin", (f / "ids.bin").read_bytes()[:-1] + b"\1"
     ),
-    "another kind of table": lambda f: rewrite(f, "rate.bin", (f / "jump.bin").read_bytes()),
+    "another kind of table": lambda f: rewrite(f, "rate.bin", (f / "burst.bin").read_bytes()),
     "does not belong with ids.bin": lambda f: rewrite(
         f, "silence.bin", tables.pack("silence", np.array([(0x777, 1)], LAYOUTS["silence"]))
     ),

@@ -34,10 +34,6 @@ def zero_checksum(data):
     data[:, 7] ^= 1
 
 
-def slow_down(data):
-    data[:, 2:4] = data[0, 2:4] // 2
-
-
 def shorten(frames, rows):
     return replace(frames, length=np.where(rows, 2, frames.length).astype(np.uint8))
 
@@ -51,15 +47,10 @@ CASES = {
     "length": (shorten(DRIVE, during(DRIVE, 12, 13, WHEELS)), "0x0B0", "length 2, expected 8"),
     "counter": (forged(BRAKES, stick), "0x1A0", "the counter in byte 6 bits 0-3"),
     "checksum": (forged(ENGINE, zero_checksum), "0x0C0", "the checksum in byte 7"),
-    "jump": (
-        forged(ENGINE, lambda data: np.add(data[:, 0], 12, out=data[:, 0])),
-        "0x0C0",
-        "big-endian",
-    ),
-    "range": (attack(DRIVE, "masquerade", 12)[0], "0x3E0", "leapt to 255"),
+    "plausibility": (attack(DRIVE, "masquerade", 12)[0], "0x3E0", "leapt to 255"),
+    "blank": (forged(WHEELS, lambda data: data.fill(0xFF)), "0x0B0", "all ones"),
     "freeze": (attack(DRIVE, "freeze", 12)[0], "0x0B0", "stood still"),
     "replay": (attack(DRIVE, "replay", 12)[0], "0x120", "repeat those of 2.7 s before"),
-    "agreement": (forged(BRAKES, slow_down), "0x1A0", "from its copy in"),
     "burst": (added(DRIVE, 12.01 + np.arange(3) / 200, 0x3E0, bytes(4)), "0x3E0", "3 extra frames"),
     "slow": (
         DRIVE[~(during(DRIVE, 12, 16, BRAKES) & (DRIVE.data[:, 6] % 2 == 0))],

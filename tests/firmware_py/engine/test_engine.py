@@ -185,7 +185,7 @@ def test_ticks_close_incidents_and_tell_of_sleep(profile):
 
 def test_a_reported_loss_suppresses_what_it_breaks(profile):
     def run(report):
-        engine = Engine(replace(profile, checks=("jump",)))
+        engine = Engine(replace(profile, checks=("plausibility",)))
         events = engine.feed(DRIVE[during(DRIVE, 0, 15)])
         if report:
             engine.note_loss(4)
@@ -193,7 +193,7 @@ def test_a_reported_loss_suppresses_what_it_breaks(profile):
         rest.data[rest.can_id == ENGINE, 0] += 12
         return alerts(events + engine.feed(rest)), engine.counts.dropped
 
-    assert run(report=False) == ([("0x0C0", "jump")], 0)
+    assert run(report=False) == ([("0x0C0", "plausibility")], 0)
     assert run(report=True) == ([], 4)
 
 

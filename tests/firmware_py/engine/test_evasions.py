@@ -42,7 +42,8 @@ def test_three_ids_that_change_at_once_are_three_alerts(profile):
     frames = DRIVE
     for can_id in (WHEELS, STEERING, BRAKES):
         frames = frozen(frames, can_id, 12, 18)
-    assert sorted(can_id for can_id, _ in alerts(scan(profile, frames))) == [
+    events = scan(replace(profile, checks=("counter", "freeze")), frames)
+    assert sorted(can_id for can_id, _ in alerts(events)) == [
         "0x0B0",
         "0x120",
         "0x1A0",

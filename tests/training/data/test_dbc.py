@@ -93,9 +93,15 @@ def test_real_files_decode_as_in_cantools_and_add_no_false_alert(name):
 def test_a_declared_range_and_cycle_time_arm_rules_that_traffic_alone_does_not(learned):
     frames = drive(3, 20)
     hot = edited(frames, during(frames, 10, 14, ENGINE), lambda data: data[:, 2].fill(210))
-    only_range = replace(learned.profile, checks=("range",))
+    model = learned.profile.tables["plausibility"]
+    tables = {**learned.profile.tables, "plausibility": model[model["ceiling"] == 200]}
+    only_range = replace(learned.profile, checks=("plausibility",), tables=tables)
     (alert,) = of_kind(scan(only_range, hot), "alert")
-    assert (alert["signal"], alert["value"], alert["expected"]) == ("Pedal", 105, 200)
+    assert (alert["signal"], alert["value"], alert["observed"]) == ("Pedal", 105, 105)
+    pedal = frames.data[during(frames, 9, 10, ENGINE), 2][-1] / 2
+    assert alert["evidence"].startswith(
+        f"Pedal is 105 %, expected {pedal:g} %: byte 2 leapt to 210"
+    )
     short = [Source.of(str(seed), drive(seed, 12)) for seed in (1, 2)]
     plain, named = (learn_from(short, Options(checks=("rate",), dbc=dbc)) for dbc in (None, DBC))
     assert TRIP not in plain.profile.tables["rate"]["can_id"]

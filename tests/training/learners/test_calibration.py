@@ -28,8 +28,9 @@ def test_the_budget_governs_every_check():
     )
     assert strict["rate"]["too_fast"][0] > lax["rate"]["too_fast"][0] + 1
     assert strict["flood"]["most_frames"][-1] > lax["flood"]["most_frames"][-1]
-    assert strict["range"]["step"].min() > lax["range"]["step"].min()
-    assert [len(strict[name]) == 0 < len(lax[name]) for name in ("jump", "freeze")] == [True] * 2
+    exits = [t["plausibility"]["exit_step"] for t in (strict, lax)]
+    assert exits[0][exits[0] > 0].min() > exits[1][exits[1] > 0].min()
+    assert len(strict["freeze"]) == 0 < len(lax["freeze"])
 
 
 def test_all_rules_share_the_false_alerts_that_the_budget_allows():

@@ -1,0 +1,65 @@
+"""A lively payload that turns into all zeros or all ones, and stays so."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from firmware_py.can.streams import NEVER
+from firmware_py.checks.base import (
+    BEHAVIOUR,
+    STATE_HOLD_US,
+    Check,
+    Evidence,
+    Flags,
+    Role,
+    Rule,
+    flag_frames,
+    payload,
+)
+from firmware_py.checks.replay import payload_hashes
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.traffic import Traffic
+
+LIVELY_FRAMES = 12  # it changed within these; a payload at rest may well be switched off next
+# ECUs blank their payloads before key-off. One that stays blank after a change of state is idle.
+ONSET_US = STATE_HOLD_US + 500_000
+
+BLANKED = Rule("medium", repeats=5, hold_us=STATE_HOLD_US, lasting=True, yields_to=BEHAVIOUR)
+STILL_BLANK = Rule("medium", role=Role.SUSTAINS)
+
+
+class Blank(Check):
+    name = "blank"
+    # `zeros` and `ones` say that training never showed that payload.
+    layout = np.dtype([("can_id", "<u4"), ("zeros", "u1"), ("ones", "u1")])
+
+    def __init__(self, profile: Profile) -> None:
+        rules, _ = profile.one_by_slot(self.name)
+        self._zeros, self._ones = rules["zeros"] > 0, rules["ones"] > 0
+        self._hashes = np.zeros((len(rules), LIVELY_FRAMES), np.uint64)
+        self._was_blank, self._began_us = np.ones(len(rules), bool), np.full(len(rules), NEVER)
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known, data, length = traffic.known, traffic.known.frames.data, traffic.known.frames.length
+        total = data.sum(axis=1, dtype=np.int64)
+        blank = np.where(total > 0, known.each(self._ones), known.each(self._zeros))
+        blank &= (total % np.maximum(0xFF * length.astype(np.int64), 1) == 0) & (length > 0)
+        before = known.window(payload_hashes(data), self._hashes)[:, :-1]
+        begins = blank > known.previous(blank, self._was_blank)
+        if not blank.any():
+            return
+        abrupt = (before != before[:, :1]).any(axis=1) & traffic.settled
+        t_us = known.frames.t_us
+        age_us = t_us - known.held(np.where(abrupt, t_us, NEVER), begins, self._began_us)
+
+        def evidence(row: int) -> Evidence:
+            what = "ones" if total[row] else "zeros"
+            text = f"the payload has turned into all {what}, expected a payload as in training"
+            return Evidence(text, payload=payload(known, row))
+
+        yield from flag_frames(BLANKED, known, blank & (age_us <= ONSET_US), evidence)
+        yield from flag_frames(
+            STILL_BLANK, known, blank & (age_us > ONSET_US) & (age_us < -NEVER // 2), evidence
+        )

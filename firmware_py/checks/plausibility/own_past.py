@@ -1,0 +1,123 @@
+"""Predicts that a calm signal stays where it was, and finds those that leap away and stay away.
+
+A real quantity gathers speed, so a large step has other large steps around it. A glitch comes
+straight back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from firmware_py.can.fields import Field
+from firmware_py.frames import US, Array
+from firmware_py.preprocess.sampler import Samples, leap_size, unpack_leap
+
+CALM_POLLS = 10  # before a leap
+CALM_FACTOR = 6  # a leap is this many times any step around it
+CALM_US = 250_000  # after it
+EXIT_CALM_US = 450_000  # ECUs mark signals as not available just before they switch off
+CALM_PERIODS = 1.5  # two more frames
+MEMORY_US = 10 * US  # by then the signal could have got there by itself
+MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
+
+
+@dataclass
+class Departure:
+    before: int
+    after: int
+    size: int
+    exits: bool  # it left its range
+    t_us: int
+    reported: bool = False
+
+
+class OwnPast:
+    def __init__(self, rows: Array) -> None:
+        self._rows = rows
+        limits = np.stack([rows["step"], rows["exit_step"]]).astype(np.int64)
+        self._limit = np.where(limits > 0, limits, 1 << 32).min(axis=0)
+        self._recent = np.zeros((CALM_POLLS, len(rows)), np.int64)
+        self._polls = 0
+        self.departures: dict[int, Departure] = {}
+
+    def poll(self, samples: Samples, t_us: int) -> Iterator[tuple[int, Departure, bool]]:
+        """`samples` is one poll's. Yields the signals that are away, and whether that is news."""
+        size = leap_size(samples.leap)
+        for signal, departure in list(self.departures.items()):
+            if not self._goes_on(signal, departure, samples, t_us):
+                del self.departures[signal]
+                size[signal] *= not departure.reported  # coming back is no second leap
+            elif departure.reported or self._has_lasted(signal, departure, samples):
+                yield signal, departure, not departure.reported
+                departure.reported = True
+        if (size > self._limit).any():
+            self._begin((size > self._limit).nonzero()[0], samples, t_us)
+        self._recent[self._polls % CALM_POLLS] = size
+        self._polls += 1
+
+    def _begin(self, signals: Array, samples: Samples, t_us: int) -> None:
+        around = np.maximum(self._recent[:, signals].max(axis=0), samples.other[signals])
+        alone = leap_size(samples.leap[signals]) >= CALM_FACTOR * around
+        alone |= self._rows["exit_step"][signals] > 0
+        found = {}
+        for signal, noise in zip(signals[alone].tolist(), around[alone].tolist(), strict=True):
+            row = self._rows[signal]
+            before, step, periods = unpack_leap(int(samples.leap[signal]))
+            after = (before + step) % (1 << int(row["width"]))
+            exits = 0 < row["exit_step"] < abs(step) and _inside(row, before) > _inside(row, after)
+            leaps = is_leap(row, before, after, noise) and 0 < row["step"] < abs(step)
+            if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
+                found[signal] = Departure(before, after, abs(step), exits, t_us)
+        for signal, departure in found.items():
+            if not (departure.exits and self._is_one_of_many(signal, found, samples)):
+                self.departures.setdefault(signal, departure)
+
+    def _is_one_of_many(self, signal: int, found: dict[int, Departure], samples: Samples) -> bool:
+        row = self._rows[signal]
+        own = [self._rows[s] for s, d in found.items() if d.exits]
+        places = [min(Field.of(r).bits) // 8 for r in own if r["can_id"] == row["can_id"]]
+        blank = (samples.payload[signal, : row["length"]] == 0xFF).all()
+        return bool(blank or max(places) - min(places) >= MAX_SPREAD_BYTES)
+
+    def _goes_on(self, signal: int, departure: Departure, samples: Samples, t_us: int) -> bool:
+        row, value = self._rows[signal], int(samples.value[signal])
+        step = int(leap_size(samples.leap[signal]))
+        if value < 0 or departure.exits:
+            return value >= 0 and not _inside(row, value)
+        if not departure.reported and CALM_FACTOR * step > departure.size:
+            return False
+        return 2 * step < departure.size and t_us - departure.t_us <= MEMORY_US
+
+    def _has_lasted(self, signal: int, departure: Departure, samples: Samples) -> bool:
+        calm_us = EXIT_CALM_US if departure.exits else CALM_US
+        calm_us = max(calm_us, int(CALM_PERIODS * self._rows["period_us"][signal]))
+        return bool(samples.heard_us[signal] - departure.t_us >= calm_us)
+
+
+def _inside(row: Array, value: int) -> bool:
+    return bool(row["floor"] <= value <= row["ceiling"])
+
+
+def is_leap(row: Array, before: int, after: int, noise: int) -> bool:
+    """Whether the step is between two readings. Signals are also reset, marked as not available,
+    or lie under a bit that training never saw move, and which is a sign or another field's flag.
+    """
+    moved, width = int(row["moved"]), int(row["width"])
+    if after % (1 << moved) == 0 or after == row["rest"]:
+        return False
+    if before == 0:
+        return bool(row["leaves_zero"]) and not _is_marker(row, after)
+    size = abs(after - before)
+    upper = range(moved - int(row["signed"]), width + 1)
+    one_bit = any(abs(size - (1 << bit)) <= 2 * noise + 2 for bit in upper)
+    return not (one_bit or _is_marker(row, before) or _is_marker(row, after))
+
+
+def _is_marker(row: Array, value: int) -> bool:
+    """All ones, or one less, in any width that the field may have."""
+    ones, modulus = value | 1, 1 << int(row["moved"])
+    is_ones = ones & ones + 1 == 0 and ones >= modulus // 2 - 1
+    return bool(is_ones or (ones + 1) % modulus == 0 or value == row["missing"])

@@ -1,0 +1,65 @@
+"""The model of the signals: a row for each, with what its own past and other signals predict."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from firmware_py.frames import Array
+from firmware_py.preprocess.sampler import SIGNAL_COLUMNS
+
+REFERENCES = 4
+NONE = -1
+
+LAYOUT = np.dtype(
+    [
+        *SIGNAL_COLUMNS,
+        ("key", "<u4"),  # by which other rows refer to it; from 1
+        ("moved", "u1"),  # the low bits that moved in training; those above may be another field's
+        ("signed", "u1"),
+        ("match", "<i4"),  # the signal is whether the field has this value; NONE for its number
+        ("missing", "<i4"),  # the value for "not available", if it is not all ones; or NONE
+        # Its own past:
+        ("step", "<u4"),  # the largest plausible step; 0 sets no limit
+        ("rest", "<i4"),  # a value that it may be reset to, besides zero; or NONE
+        ("leaves_zero", "u1"),  # zero is a reading, and no placeholder
+        ("floor", "<u4"),
+        ("ceiling", "<u4"),
+        ("exit_step", "<u4"),  # the largest plausible step out of those two; 0 sets no limit
+        # Other signals: each predicts it as gain * reference + offset, within the tolerance.
+        ("low", "<f8"),  # outside these two, nothing is predicted of it or from it
+        ("high", "<f8"),
+        ("reference", "<u4", REFERENCES),  # a key that no row has is no reference
+        ("gain", "<f8", REFERENCES),
+        ("offset", "<f8", REFERENCES),
+        ("tolerance", "<f8", REFERENCES),
+        ("proven", "u1", REFERENCES),  # this one is believed without a second
+    ]
+)
+
+
+def blank_rows(count: int) -> Array:
+    """Rows that predict nothing."""
+    rows = np.zeros(count, LAYOUT)
+    rows["key"] = np.arange(1, count + 1)
+    rows["match"] = rows["missing"] = rows["rest"] = NONE
+    rows["low"], rows["high"] = -np.inf, np.inf
+    return rows
+
+
+class Decoder:
+    """From raw values to numbers, which are NaN where nothing is known."""
+
+    def __init__(self, rows: Array) -> None:
+        self._modulus = 1 << rows["width"].astype(np.int64)
+        self._negative = np.where(rows["signed"], self._modulus // 2, self._modulus)
+        self._match, self._missing = rows["match"].copy(), rows["missing"].copy()
+        self._low, self._high = rows["low"].copy(), rows["high"].copy()
+        # The two largest values mean "not available" and "error" on most buses.
+        self._marker = np.where(self._match == NONE, self._negative - 2, self._modulus)
+
+    def __call__(self, raw: Array) -> Array:
+        """`raw` is (..., signals)."""
+        value = raw - (raw >= self._negative) * self._modulus
+        value = np.where(self._match == NONE, value, raw == self._match)
+        known = (raw >= 0) & (raw != self._missing) & (value < self._marker)
+        return np.where(known & (value >= self._low) & (value <= self._high), value, np.nan)
