@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN = $(VENV)/bin
 
-.PHONY: install demo test lint bench test-guest
+.PHONY: install demo test test-slow lint bench test-guest
 
 install: $(VENV)/train.stamp
 
@@ -17,7 +18,10 @@ demo: install
 	$(BIN)/python -m hil demo
 
 test: $(VENV)/dev.stamp
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -m 'not slow and not guest' -n $(JOBS) --dist worksteal $(ARGS)
+
+test-slow: $(VENV)/dev.stamp
+	$(BIN)/python -m pytest -m slow -n $(JOBS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

@@ -11,6 +11,8 @@ from firmware_py.logs.candump import format_lines
 from tests.support import ROOT, alerts, json_lines, the_error
 from training.simulator import attack, drive
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):

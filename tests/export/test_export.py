@@ -146,6 +146,7 @@ def test_bad_input_gets_one_error_and_no_bundle(tmp_path, content, flags, words)
 
 
 @needs_data
+@pytest.mark.slow
 def test_road_end_to_end(road_bundle):
     done = command(
         "firmware_py",

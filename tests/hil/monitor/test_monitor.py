@@ -91,3 +91,13 @@ def test_the_command_joins_mid_line_and_prints_json(tmp_path):
 
 def test_a_missing_port_is_an_error(tmp_path):
     assert "cannot open" in the_error(command("hil", "monitor", "--serial", tmp_path / "none"))
+
+
+def test_an_escalation_is_shown_with_its_ids_and_suspects():
+    fields = {"incident": 2, "can_id": "0x0C0", "reason": "plausibility", "severity": "high"}
+    fields |= {"evidence": "Speed is 9 km/h, expected 1 km/h", "signal": "Speed", "value": 9}
+    line = show(event("escalate", 0, **fields, suspects=["0x0C0", "0x2D0"]), colour=False)
+    assert line.partition(" ")[2] == (
+        "ESCALATE #2 0x0C0 plausibility (high): Speed is 9 km/h, expected 1 km/h; "
+        "the liar is one of 0x0C0 0x2D0"
+    )

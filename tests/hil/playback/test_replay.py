@@ -72,6 +72,7 @@ def test_a_bus_with_other_traffic_is_refused():
             player.refuse_live_bus(bench, "live")
 
 
+@pytest.mark.slow
 def test_the_script_judges_captures_from_any_folder(bundle, tmp_path):
     """The first attack is there and the second is not; nor may the break between them alarm."""
     calm = drive(2, 30)[during(drive(2, 30), 10, 14.5)]
@@ -156,6 +157,7 @@ def test_the_verdicts_are_written_whole_or_not_at_all(monkeypatch, tmp_path):
     assert (tmp_path / "out.xml").read_text() == "<?xml earlier"
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_four_attacks():
     done = command("hil", "demo")
     assert (done.returncode, done.stdout.count("ALERT")) == (0, 4), done.stdout + done.stderr

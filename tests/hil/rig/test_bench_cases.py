@@ -19,7 +19,7 @@ from tests.support import DATA, needs_data
 from training.data import road
 from training.evaluation.cases import load_case
 
-pytestmark = needs_data
+pytestmark = [needs_data, pytest.mark.slow]
 
 OVER_PTYS = (
     "fuzzing_attack_2",

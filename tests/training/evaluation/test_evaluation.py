@@ -10,7 +10,7 @@ import pytest
 from firmware_py.frames import FrameBatch
 from firmware_py.logs.candump import format_lines
 from tests.firmware_py.checks.test_checks import CASES
-from tests.support import DATA, command, needs_data, the_error
+from tests.support import DATA, ROOT, command, needs_data, the_error
 from tests.traffic import added
 from training.data import road
 from training.data.truth import Attack, Incident, judge
@@ -63,12 +63,16 @@ def on_road():
 
 @needs_data
 @pytest.mark.parametrize("edit", [lambda case: case, rewired], ids=["as recorded", "rewired"])
+@pytest.mark.slow
 def test_road_leaving_one_recording_out(on_road, edit):
     verdicts = [outcomes.run_case(edit(o.case), o.profile).verdict for o in on_road.outcomes]
     findings = [finding for verdict in verdicts for finding in verdict.findings]
     assert [verdict.false_alerts for verdict in verdicts] == [[]] * 10
     missed = [o.case.name for o, f in zip(on_road.outcomes, findings, strict=True) if not f.reason]
-    assert missed == ["reverse_light_off_attack_1_masquerade"]  # it shows in one frame only
+    assert missed == ["reverse_light_off_attack_1_masquerade"]  # training shows no copy of its bit
+    lies = [f for f in findings if f.attack.kind == "masquerade" and f.reason]
+    assert {f.reason for f in lies} == {"plausibility"}
+    assert median(f.delay_s for f in lies) < 0.5
     for kind in ("fabrication", "fuzzing"):
         own = [finding for finding in findings if finding.attack.kind == kind]
         assert median(finding.delay_s for finding in own) < 0.1
@@ -76,6 +80,7 @@ def test_road_leaving_one_recording_out(on_road, edit):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_forest_alone_finds_roads_fabrications(on_road):
     alone = [
         outcomes.run_case(o.case, replace(o.profile, checks=("forest",))) for o in on_road.outcomes
@@ -160,6 +165,22 @@ def test_inspect(tmp_path):
     assert list(first["ids"][0].values()) == ["0x100", 3, 10.0, 10.0, [1, 2], 2]
     assert "steps back" in done.stderr
     assert "0x100       3       10.0" in command("training", "inspect", tmp_path / "log").stdout
+
+
+def test_inspect_lists_the_signals_and_compares_them_with_a_dbc_file(tmp_path):
+    (tmp_path / "a.log").write_bytes(format_lines(drive(1, 40)))
+    words = (
+        "training",
+        "inspect",
+        tmp_path / "a.log",
+        "--dbc",
+        ROOT / "tests/fixtures/simulated.dbc",
+    )
+    ids = json.loads(command(*words, "--json").stdout)["buses"][0]["ids"]
+    found = next(row["signals"] for row in ids if row["can_id"] == "0x0C0")
+    assert ("byte 6 bits 0-3", "counter") in [(signal["where"], signal["kind"]) for signal in found]
+    assert next(signal["kind"] for signal in found if signal["name"] == "Pedal") == "number"
+    assert "moving signals were found with the same bits" in command(*words).stdout
 
 
 def test_a_report_never_replaces_another_kind_of_file(dataset, bundle):

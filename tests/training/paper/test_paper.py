@@ -22,6 +22,7 @@ AUTHORS = {
 
 
 @needs_data
+@pytest.mark.slow
 def test_road_agrees_with_the_authors_implementation(tmp_path):
     done = command(
         "training",
