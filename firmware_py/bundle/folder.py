@@ -16,6 +16,7 @@ from firmware_py import __version__
 from firmware_py.can.fields import VIEWS, WORD_BITS, first_byte
 from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.plausibility import Plausibility
+from firmware_py.checks.plausibility.table import MAX_ROWS_PER_ID
 from firmware_py.engine import names
 from firmware_py.errors import BundleError
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
@@ -201,10 +202,8 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
         if not len(rows) or can_id[-1] != GLOBAL_ID:
             return False
         can_id = can_id[:-1]
-    if (
-        name in CHECKS
-        and np.unique(can_id, return_counts=True)[1].max(initial=0) > MAX_RULES_PER_ID
-    ):
+    most = MAX_ROWS_PER_ID if name == Plausibility.name else MAX_RULES_PER_ID
+    if name in CHECKS and np.unique(can_id, return_counts=True)[1].max(initial=0) > most:
         return False
     if not all(_fields_fit(rows, prefix) for prefix in ("", "reference_", "page_")):
         return False

@@ -52,6 +52,7 @@ class Rule:
     _: KW_ONLY
     hold_us: int = 0  # then it waits this long, as a change of state may yet explain them
     lasting: bool = False  # and the flags must go on for the whole wait
+    summed: bool = False  # one flag stands for many frames in a row, so it is no stray frame's
     yields_to: Cause = STRUCTURE  # the conditions that explain a flag
     reach_frames: int = 0  # if they held this many of the ID's frames before it
     reach_us: int = 0  # or this long before

@@ -106,7 +106,8 @@ class Incidents:
             return BUS
         if role is Role.NEVER_MERGED:
             return can_id
-        if bus and (can_id in bus.merged or role is Role.SYMPTOM or episode.streak < MIN_STREAK):
+        stray = episode.streak < MIN_STREAK and not episode.rule.summed
+        if bus and (can_id in bus.merged or role is Role.SYMPTOM or stray):
             return BUS
         if len(self._opened_us) == MERGE_AFTER and t_us - self._opened_us[0] <= HOLD_US:
             merged = (bus or self._open(episode, BUS, t_us)).merged

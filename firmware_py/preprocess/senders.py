@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from firmware_py.can.streams import Streams
-from firmware_py.frames import CLASSIC_BYTES, Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
 
 MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
 MAX_SPEED_UP = 3  # of an ID that is already faster than that
+ON_TIME = 0.8  # of the period; an extra frame makes a shorter gap
+DITHER_FACTOR = 4  # noise is not of one size
 RECENT_FRAMES = 8
 MIN_SIGNS = 3  # a late frame, an event just behind a scheduled frame or a dither makes one or two
 
@@ -20,13 +22,38 @@ MIN_SIGNS = 3  # a late frame, an event just behind a scheduled frame or a dithe
 class Senders:
     def __init__(self, period_us: Array) -> None:
         self._closest_us = np.minimum(period_us // MAX_SPEED_UP, MAX_SPACING_US)
-        self._payloads = np.zeros((len(period_us), 2, CLASSIC_BYTES), np.uint8)
+        self._on_time_us = ON_TIME * period_us
+        self._head, self._tail = (
+            _Flips(len(period_us), CLASSIC_BYTES),
+            _Flips(len(period_us), FD_BYTES - CLASSIC_BYTES),
+        )
+        self._on_time = np.zeros(len(period_us), np.int64)
         self._signs = np.zeros((len(period_us), RECENT_FRAMES - 1), np.uint8)
 
     def __call__(self, known: Streams, gap_us: Array) -> Array:
         """For each frame, whether its ID's latest frames may be those of two senders."""
-        data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)  # (frames, 3, 8)
-        back = (data[:, 2] == data[:, 0]) & (data[:, 2] != data[:, 1])
-        signs = (back.view(np.uint64)[:, 0] != 0) | (gap_us < known.each(self._closest_us))
+        data = known.frames.data
+        alone = known.run(gap_us >= known.each(self._on_time_us), self._on_time) >= 2
+        signs = self._head(known, data[:, :CLASSIC_BYTES], alone)
+        if data.shape[1] > CLASSIC_BYTES:
+            rows = (known.frames.length > CLASSIC_BYTES).nonzero()[0]
+            long = Streams(known.frames, known.slot[rows], rows)
+            signs[rows] |= self._tail(long, data[rows, CLASSIC_BYTES:], alone[rows])
+        signs |= gap_us < known.each(self._closest_us)
         contested: Array = known.window(signs, self._signs).sum(axis=1) >= MIN_SIGNS
         return contested
+
+
+class _Flips:
+    """Finds bytes that flip to and fro by more than they do while the ID keeps its schedule."""
+
+    def __init__(self, slots: int, width: int) -> None:
+        self._payloads = np.zeros((slots, 2, width), np.int16)
+        self._usual = np.zeros((slots, width), np.int16)
+
+    def __call__(self, streams: Streams, data: Array, alone: Array) -> Array:
+        three = streams.window(data, self._payloads)  # (frames, 3, width)
+        flip = np.abs(three[:, 2] - three[:, 1]) * (three[:, 2] == three[:, 0])
+        usual = streams.held(flip, (flip > 0) & alone[:, None], self._usual)
+        odd: Array = (flip > DITHER_FACTOR * usual).any(axis=1)
+        return odd

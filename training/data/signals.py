@@ -37,6 +37,10 @@ class Signal(NamedTuple):
     page: Page | None = None
     declared: bool = False  # by a DBC file
 
+    def fits(self, length: int) -> bool:
+        """It lies in a payload of this many bytes."""
+        return max(self.field.bits + (self.page.field.bits if self.page else [])) < 8 * length
+
 
 def find_layout(data: Array, steps: Array, declared: Sequence[Signal] = ()) -> list[Signal]:
     """`steps` are the rows that directly follow the row before. `declared` signals stand unless
@@ -44,7 +48,7 @@ def find_layout(data: Array, steps: Array, declared: Sequence[Signal] = ()) -> l
     """
     size = data.shape[1]
     views = payload_views(fit_width(data, payload_width(np.array(size))))
-    declared = [s for s in declared if max(_all_bits(s)) < 8 * size and s.field.width <= MAX_WIDTH]
+    declared = [s for s in declared if s.fits(size) and s.field.width <= MAX_WIDTH]
     pages = sorted({s.page for s in declared if s.page})
     paged = _mask(size, [bit for s in declared if s.page for bit in s.field.bits])
     if not declared and (found := find_multiplexer(data[steps])):
@@ -82,10 +86,6 @@ def rows_of(page: Page | None, views: Array, steps: Array) -> tuple[Array, Array
     rows = rows[page.field.read(views) == page.value]
     steps_so_far = steps.searchsorted(rows, side="right")
     return rows, (np.diff(steps_so_far) == np.diff(rows)).nonzero()[0] + 1
-
-
-def _all_bits(signal: Signal) -> list[int]:
-    return signal.field.bits + (signal.page.field.bits if signal.page else [])
 
 
 def _mask(size: int, bits: Sequence[int]) -> Array:

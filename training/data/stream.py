@@ -89,7 +89,7 @@ class Stream:
     @cached_property
     def layout(self) -> tuple[Signal, ...]:
         if self.known_layout is not None:
-            return self.known_layout
+            return tuple(s for s in self.known_layout if s.fits(self.length))
         declared = self.hints.signals or [Signal(field) for field in self.hints.fields]
         return tuple(find_layout(self.data[:, : self.length], self.steps, declared))
 

@@ -18,10 +18,9 @@ from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.sampler import Sampler, Samples
 from firmware_py.preprocess.traffic import Traffic
 
-# Each stands for several frames: the predictions have waited for the signal to stay away.
-LEAPT = Rule("medium", yields_to=BEHAVIOUR | Cause.FRAMES_LOST, reach_us=US // 2)
+LEAPT = Rule("medium", summed=True, yields_to=BEHAVIOUR | Cause.FRAMES_LOST, reach_us=US // 2)
 STILL_AWAY = Rule("medium", role=Role.SUSTAINS)
-CONTRADICTED = Rule("medium", yields_to=BEHAVIOUR)
+CONTRADICTED = Rule("medium", summed=True, yields_to=BEHAVIOUR)
 
 
 class Plausibility(Check):

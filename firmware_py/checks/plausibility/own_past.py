@@ -20,7 +20,7 @@ CALM_FACTOR = 6  # a leap is this many times any step around it
 CALM_US = 250_000  # after it
 EXIT_CALM_US = 450_000  # ECUs mark signals as not available just before they switch off
 CALM_PERIODS = 1.5  # two more frames
-MEMORY_US = 10 * US  # by then the signal could have got there by itself
+MEMORY_US = 10 * US  # a step back within this long belongs to the same lie
 MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
 
 
@@ -44,13 +44,20 @@ class OwnPast:
         self.departures: dict[int, Departure] = {}
 
     def poll(self, samples: Samples, t_us: int) -> Iterator[tuple[int, Departure, bool]]:
-        """`samples` is one poll's. Yields the signals that are away, and whether that is news."""
+        """`samples` is one poll's. Yields the signals that are away, and whether that is news.
+
+        A leap is told once, as it may be a lie's end. A value out of range is told at each poll.
+        """
         size = leap_size(samples.leap)
         for signal, departure in list(self.departures.items()):
             if not self._goes_on(signal, departure, samples, t_us):
                 del self.departures[signal]
                 size[signal] *= not departure.reported  # coming back is no second leap
-            elif departure.reported or self._has_lasted(signal, departure, samples):
+            elif (
+                departure.exits
+                if departure.reported
+                else self._has_lasted(signal, departure, samples)
+            ):
                 yield signal, departure, not departure.reported
                 departure.reported = True
         if (size > self._limit).any():
@@ -72,15 +79,20 @@ class OwnPast:
             if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
                 found[signal] = Departure(before, after, abs(step), exits, t_us)
         for signal, departure in found.items():
-            if not (departure.exits and self._is_one_of_many(signal, found, samples)):
+            if not (departure.exits and self._is_marked(signal, found, samples)):
                 self.departures.setdefault(signal, departure)
 
-    def _is_one_of_many(self, signal: int, found: dict[int, Departure], samples: Samples) -> bool:
+    def _is_marked(self, signal: int, found: dict[int, Departure], samples: Samples) -> bool:
+        """All ones in a whole number, or in signals far apart, say "not available"."""
         row = self._rows[signal]
-        own = [self._rows[s] for s, d in found.items() if d.exits]
+        own = [self._rows[s] for s, departure in found.items() if departure.exits]
         places = [min(Field.of(r).bits) // 8 for r in own if r["can_id"] == row["can_id"]]
-        blank = (samples.payload[signal, : row["length"]] == 0xFF).all()
-        return bool(blank or max(places) - min(places) >= MAX_SPREAD_BYTES)
+        ones, byte = samples.payload[signal, : row["length"]] == 0xFF, min(Field.of(row).bits) // 8
+        wider = any(
+            row["beside"] & bit and ones[at : at + 1].any()
+            for bit, at in ((1, byte - 1), (2, byte + 1))
+        )
+        return bool(wider or ones.all() or max(places) - min(places) >= MAX_SPREAD_BYTES)
 
     def _goes_on(self, signal: int, departure: Departure, samples: Samples, t_us: int) -> bool:
         row, value = self._rows[signal], int(samples.value[signal])
@@ -102,18 +114,21 @@ def _inside(row: Array, value: int) -> bool:
 
 
 def is_leap(row: Array, before: int, after: int, noise: int) -> bool:
-    """Whether the step is between two readings. Signals are also reset, marked as not available,
-    or lie under a bit that training never saw move, and which is a sign or another field's flag.
+    """Whether the step is between two readings. Signals are also reset, wrap round, are marked as
+    not available, or lie under bits that training never saw move: a sign, or another field.
     """
-    moved, width = int(row["moved"]), int(row["width"])
-    if after % (1 << moved) == 0 or after == row["rest"]:
+    modulus, slack = 1 << int(row["moved"]), 2 * noise
+    if after % modulus == 0 or after <= slack or after == row["rest"] or _is_marker(row, after):
         return False
     if before == 0:
-        return bool(row["leaves_zero"]) and not _is_marker(row, after)
-    size = abs(after - before)
-    upper = range(moved - int(row["signed"]), width + 1)
-    one_bit = any(abs(size - (1 << bit)) <= 2 * noise + 2 for bit in upper)
-    return not (one_bit or _is_marker(row, before) or _is_marker(row, after))
+        return bool(row["leaves_zero"])
+    if before <= noise:
+        return False
+    modulus >>= int(row["signed"])
+    below = (after - before) % modulus
+    return not (
+        min(below, modulus - below) <= slack + 2 < abs(after - before) or _is_marker(row, before)
+    )
 
 
 def _is_marker(row: Array, value: int) -> bool:

@@ -52,6 +52,8 @@ class Relations:
         self._limit = np.where(rows["match"] == NONE, LIMIT, FLAG_LIMIT)[:, None]
         self._wrap = np.where(rows["match"] == NONE, WRAP_SHARE * 2.0 ** rows["moved"], np.inf)
         self._leading = np.zeros(len(rows), bool)
+        self._low, self._high = rows["low"].copy(), rows["high"].copy()
+        self._last_known = np.full(len(rows), np.nan)
         self._decode = Decoder(rows)
         self._recent = np.full((LAG_POLLS, len(rows)), np.nan)
         self._agreed, self._sum, self._own_then, self._predicted_then = np.zeros(
@@ -63,15 +65,25 @@ class Relations:
         if not len(self.signals):
             return
         value = self._decode(raw[self.signals])
-        value[np.abs(value - self._recent[-1]) > self._wrap] = np.nan
+        wraps = np.abs(value - self._last_known) > self._wrap
+        np.copyto(self._last_known, value, where=~np.isnan(value))
+        # A sign that training never saw, as in reverse, may not be in the references at all.
+        value[(value < self._low) & (value < 0)] = np.nan
         self._recent = np.concatenate([self._recent[1:], value[None]])
+        usable = np.where(
+            (self._recent >= self._low) & (self._recent <= self._high), self._recent, np.nan
+        )
         own, predicted = (
             self._recent[:, :, None],
-            self._recent[:, self._other] * self._gain + self._offset,
+            usable[:, self._other] * self._gain + self._offset,
         )
         error = residuals(own, predicted) / self._tolerance  # NaN if either is unknown
-        believed = (self._agreed >= PROVING_POLLS) & (error >= 0)
-        self._agreed = (self._agreed + 1) * (believed | (error < OFF))
+        self._agreed *= ~(wraps[:, None] | wraps[self._other])
+        proven = self._agreed >= PROVING_POLLS
+        believed, self._agreed = (
+            proven & (error >= 0),
+            (self._agreed + 1) * (proven | (error < OFF)),
+        )
         close = error < CLOSE
         np.copyto(self._own_then, own[0], where=close)
         np.copyto(self._predicted_then, predicted[0], where=close)

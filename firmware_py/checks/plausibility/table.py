@@ -7,6 +7,7 @@ import numpy as np
 from firmware_py.frames import Array
 from firmware_py.preprocess.sampler import SIGNAL_COLUMNS
 
+MAX_ROWS_PER_ID = 512  # a 64-byte frame, or 32 pages, full of signals
 REFERENCES = 4
 NONE = -1
 
@@ -25,8 +26,9 @@ LAYOUT = np.dtype(
         ("floor", "<u4"),
         ("ceiling", "<u4"),
         ("exit_step", "<u4"),  # the largest plausible step out of those two; 0 sets no limit
+        ("beside", "u1"),  # 1: the byte before may be part of the same number; 2: the byte after
         # Other signals: each predicts it as gain * reference + offset, within the tolerance.
-        ("low", "<f8"),  # outside these two, nothing is predicted of it or from it
+        ("low", "<f8"),  # outside these two, it predicts nothing
         ("high", "<f8"),
         ("reference", "<u4", REFERENCES),  # a key that no row has is no reference
         ("gain", "<f8", REFERENCES),
@@ -53,7 +55,6 @@ class Decoder:
         self._modulus = 1 << rows["width"].astype(np.int64)
         self._negative = np.where(rows["signed"], self._modulus // 2, self._modulus)
         self._match, self._missing = rows["match"].copy(), rows["missing"].copy()
-        self._low, self._high = rows["low"].copy(), rows["high"].copy()
         # The two largest values mean "not available" and "error" on most buses.
         self._marker = np.where(self._match == NONE, self._negative - 2, self._modulus)
 
@@ -62,4 +63,4 @@ class Decoder:
         value = raw - (raw >= self._negative) * self._modulus
         value = np.where(self._match == NONE, value, raw == self._match)
         known = (raw >= 0) & (raw != self._missing) & (value < self._marker)
-        return np.where(known & (value >= self._low) & (value <= self._high), value, np.nan)
+        return np.where(known, value, np.nan)

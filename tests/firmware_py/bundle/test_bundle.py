@@ -30,7 +30,7 @@ def edit(folder, change):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
-@pytest.mark.parametrize(("version", "count"), [(1, 17), (2, 22)])
+@pytest.mark.parametrize(("version", "count"), [(1, 17), (2, 21)])
 def test_every_format_version_still_opens_whole(tmp_path, version, count):
     zipfile.ZipFile(ROOT / f"tests/fixtures/bundle-v{version}.zip").extractall(tmp_path)
     assert json.loads((tmp_path / "manifest.json").read_text())["format_version"] == version

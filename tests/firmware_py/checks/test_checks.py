@@ -147,6 +147,39 @@ def test_a_payload_that_comes_to_rest_is_not_frozen(profile):
     assert alerts(alone(whole, "freeze", forged(WHEELS, stop))) == []
 
 
+def test_a_payload_that_was_at_rest_may_turn_blank(profile):
+    def rest_then_blank(data):
+        data[:] = data[0]
+        data[50:] = 0xFF
+
+    assert alerts(alone(profile, "blank", forged(WHEELS, rest_then_blank))) == []
+
+
+def test_a_counter_may_be_reordered_by_the_receiver(profile):
+    def swap(data):
+        data[10::20], data[11::20] = data[11::20].copy(), data[10::20].copy()
+
+    flawless = profile.tables["counter"]["flawless"][profile.tables["counter"]["can_id"] == BRAKES]
+    events = alone(profile, "counter", edited(DRIVE, during(DRIVE, 12, 12.8, BRAKES), swap))
+    assert (flawless.tolist(), alerts(events)) == ([1], [])
+
+
+def test_a_frame_that_is_sent_twice_is_no_burst(profile):
+    twice = added(DRIVE, 12.01 + np.arange(2) / 200, 0x3E0, bytes(4))
+    limits = profile.tables["burst"].copy()
+    limits["limit"] = 1
+    strict = replace(profile, tables={**profile.tables, "burst": limits})
+    assert alerts(alone(strict, "burst", twice)) == []
+
+
+def test_a_ramp_that_repeats_is_no_replay(profile):
+    def saw(data):
+        data[:, :2] = np.column_stack([np.arange(len(data)) % 96, np.zeros(len(data))])
+        data[:, 7] = 0
+
+    assert alerts(alone(profile, "replay", forged(STEERING, saw))) == []
+
+
 def test_an_ecu_that_wakes_alone_with_its_ids_on_schedule_is_no_thief(profile):
     assert alerts(scan(profile, DRIVE[np.isin(DRIVE.can_id, [ENGINE, CLUSTER])])) == []
     decoys = added(CASES["lone_id"][0], [12.1, 12.2, 13, 13.9], [WHEELS, CLUSTER, WHEELS, CLUSTER])

@@ -138,10 +138,59 @@ def test_a_reverse_light_that_contradicts_the_gear_is_a_lie(model):
         (20, 30, lambda true: 0 * true),  # a reset
         (20, 30, lambda true: 0 * true + 0xFFFF),  # not available
         (20, 30, lambda true: true + 0x8000),  # a flag above it that training never saw
+        (20, 30, lambda true: true + 0xC000),  # two such flags
     ],
 )
 def test_what_signals_ordinarily_do_is_no_lie(model, ordinary):
     assert alerts(scan(model, vehicle(3, 40, wide=ordinary))) == []
+
+
+@pytest.mark.parametrize("signal", ["left", "shaft", "wide"])
+def test_a_number_may_become_not_available_at_any_value(model, signal):
+    for start_s in np.arange(4, 20, 2.7):
+        missing = {signal: (start_s, 24, lambda true: 0 * true + 0xFFFF)}
+        assert alerts(scan(model, vehicle(3, start_s + 2, **missing))) == []
+
+
+def test_a_heading_may_wrap_round(model):
+    def heading(true):
+        return (true[0] + 3 * np.arange(len(true))) % (true[0] + 400.5)
+
+    assert alerts(scan(model, vehicle(3, 30, wide=(20, 30, heading)))) == []
+
+
+def test_a_steep_rise_is_no_leap(model):
+    def rise(true):
+        return true + np.minimum(np.cumsum(np.resize([500, 500, 1500, 500], len(true))), 3000)
+
+    assert alerts(scan(model, vehicle(3, 30, wide=(20, 30, rise)))) == []
+
+
+@pytest.mark.parametrize("cover", [0xFFFF, 0])
+def test_a_marker_before_a_lie_does_not_hide_it_from_the_references(model, cover):
+    def lie(true):
+        return np.where(np.arange(len(true)) < 5, cover, true + 2500)
+
+    assert the_alert(model, left=(20, 30, lie))["can_id"] == "0x100"
+
+
+def test_a_relation_that_does_not_hold_on_this_drive_is_not_believed(model):
+    assert alerts(scan(model, vehicle(3, 30, shown=(0, 30, lambda true: true + 200)))) == []
+
+
+def test_a_gain_that_is_wrong_where_training_never_went_is_no_lie(model):
+    def steeper(true):
+        return true[0] + 2 * (true - true[0])
+
+    assert alerts(scan(model, vehicle(3, 30, copy=(10, 30, steeper)))) == []
+
+
+def test_an_id_may_have_another_length_in_each_capture():
+    long, short = vehicle(1, 20), vehicle(2, 8)
+    short.length[short.can_id == WIDE], short.data[short.can_id == WIDE] = 8, 0
+    sources = [Source.of("long", long), Source.of("short", short)]
+    model = learn_from(sources, Options(checks=("plausibility",))).profile.tables["plausibility"]
+    assert set(model["length"][model["can_id"] == WIDE].tolist()) == {24}
 
 
 def test_a_pause_as_the_attacker_takes_over_does_not_hide_the_step(model):

@@ -184,8 +184,12 @@ def test_ticks_close_incidents_and_tell_of_sleep(profile):
 
 
 def test_a_reported_loss_suppresses_what_it_breaks(profile):
+    own_past = profile.tables["plausibility"].copy()
+    own_past["reference"] = 0
+
     def run(report):
-        engine = Engine(replace(profile, checks=("plausibility",)))
+        tables = {**profile.tables, "plausibility": own_past}
+        engine = Engine(replace(profile, checks=("plausibility",), tables=tables))
         events = engine.feed(DRIVE[during(DRIVE, 0, 15)])
         if report:
             engine.note_loss(4)

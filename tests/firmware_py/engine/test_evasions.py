@@ -192,3 +192,12 @@ def test_decoys_that_have_stopped_do_not_make_a_foreign_id_part_of_an_ecu(profil
     assert alerts(scan(profile, added(frames, np.arange(10, 26, 0.05), 0x604))) == [
         ("0x604", "rogue")
     ]
+
+
+def test_no_condition_outlasts_a_sleep(profile):
+    ecu = added(NOTHING, np.arange(0, 3.9, 0.0125), np.resize(0x601 + np.arange(4), 312))
+    frames = onto_bus(
+        [ecu, DRIVE[during(DRIVE, 0, 3.9)], shifted(DRIVE[during(DRIVE, 2, 9)], True, 4)]
+    )
+    events = scan(profile, added(frames, np.arange(6, 13, 0.05), 0x601))
+    assert [(e["reason"], e["t"] < 11) for e in of_kind(events, "alert")] == [("rogue", True)]

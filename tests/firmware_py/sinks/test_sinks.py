@@ -2,13 +2,19 @@ import errno
 import os
 import threading
 import time
+from types import SimpleNamespace
 
 import pytest
+import serial
 
 from firmware_py.events import Encoder, decode, notice
+from firmware_py.frames import FrameBatch
 from firmware_py.sinks import base, serial_port
 from firmware_py.sinks.base import Sink
+from firmware_py.sinks.captures import Captures
 from firmware_py.sinks.folder import Folder
+from firmware_py.sinks.journal import Journal
+from firmware_py.sinks.serial_port import SerialPort
 from tests.live import Pty
 from tests.support import eventually
 
@@ -118,3 +124,49 @@ def test_a_full_disk_leaves_no_half_line(tmp_path, monkeypatch):
                 folder.append(b"two\n")
     folder.append(b"two\n")
     assert [path.read_bytes() for path in sorted(tmp_path.iterdir())] == [b"one\n", b"two\n"]
+
+
+def test_a_folder_holds_a_limited_number_of_files(tmp_path, monkeypatch):
+    monkeypatch.setattr("firmware_py.sinks.folder.MAX_FILES", 3)
+    folder = Folder(tmp_path, "frames", ".log", 1 << 20)
+    for label in "abcde":
+        folder.append(b"line\n", label)
+    assert sorted(path.stem[-1] for path in tmp_path.iterdir()) == ["c", "d", "e"]
+
+
+def test_the_journal_leaves_out_heartbeats(tmp_path):
+    journal = Journal(tmp_path, 1 << 20, print)
+    for kind in ("status", "alert", "status"):
+        journal.put(f"{kind}\n".encode(), kind)
+    journal.close(time.monotonic() + 30)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["alert\n"]
+
+
+def test_a_line_that_timed_out_half_way_is_ended_before_it_is_sent_again(monkeypatch):
+    written = []
+
+    def write(line):
+        written.append(line)
+        if len(written) == 1:
+            raise serial.SerialTimeoutException
+
+    port = SimpleNamespace(write=write, close=lambda: None)
+    monkeypatch.setattr("firmware_py.sinks.serial_port.open_port", lambda *_: port)
+    monkeypatch.setattr("firmware_py.sinks.base.RETRY_S", 0)
+    sink = SerialPort("port", 115_200, lambda *_: None)
+    sink.put(b"a\n")
+    sink.put(b"b\n")
+    eventually(lambda: len(written) == 3)
+    sink.close(0)
+    assert written == [b"a\r\n", b"\r\na\r\n", b"b\r\n"]
+
+
+def test_the_frames_held_for_a_capture_are_bounded_and_the_newest(tmp_path, monkeypatch):
+    monkeypatch.setattr("firmware_py.sinks.captures.MAX_HELD_FRAMES", 2)
+    captures = Captures(tmp_path, 1 << 20, "can0", print)
+    for can_id in range(5):
+        captures.see(FrameBatch.from_rows([(can_id, can_id, b"")]))
+        captures.update()
+    captures.trigger("1")
+    captures.close(time.monotonic() + 30)
+    assert next(tmp_path.iterdir()).read_text().split()[2::3] == ["003#", "004#"]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.bundle.folder import MAX_RULES_PER_ID
-from firmware_py.checks.plausibility.table import blank_rows
+from firmware_py.checks.plausibility.table import MAX_ROWS_PER_ID, blank_rows
 from firmware_py.frames import Array
 from training.data.corpus import Corpus
 from training.learners.calibration import DEFAULT, Calibration
@@ -14,7 +13,7 @@ from training.learners.plausibility.relations import relate
 
 
 def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Array:
-    parts = [signal_rows(stream, calibration)[:MAX_RULES_PER_ID] for stream in corpus.streams()]
+    parts = [signal_rows(stream, calibration)[:MAX_ROWS_PER_ID] for stream in corpus.streams()]
     rows = np.concatenate([blank_rows(0), *parts])
     rows["key"] = np.arange(1, len(rows) + 1)
     relate(rows, corpus, calibration)

@@ -157,9 +157,15 @@ def _declared_ranges(stream: Stream) -> Iterator[Array]:
 
 def _slow_bytes(stream: Stream, calibration: Calibration) -> Iterator[Array]:
     """A byte that creeps does not leap to 255, however little of its range training showed."""
-    # In J1939 and its relatives 255 means "not available", which any signal may come to be.
-    if stream.can_id & EXTENDED and stream.seconds < calibration.enough_s:
-        return
+    wide = {
+        bit // 8
+        for s in stream.layout
+        if s.kind == NUMBER and s.field.width > 8
+        for bit in s.field.bits
+    }
+    varies = np.pad((stream.data[stream.usable, : stream.length] != TOP).any(axis=0), 1)
+    # In J1939 and its relatives any one-byte signal may come to be 255, "not available".
+    doubtful = stream.can_id & EXTENDED and stream.seconds < calibration.enough_s
     margin = calibration.margin(stream.seconds)
     for byte in range(stream.length):
         values = stream.data[:, byte].astype(np.int16)
@@ -168,5 +174,11 @@ def _slow_bytes(stream: Stream, calibration: Calibration) -> Iterator[Array]:
         usual = np.median(steps[steps > 0]) if steps.any() else 0
         step = margin * max(MIN_EXIT_STEP, int(steps[after == TOP].max(initial=0)))
         varied = np.count_nonzero(np.bincount(after)) >= MIN_BYTE_VALUES
-        if varied and usual <= MAX_USUAL_STEP and step <= MAX_EXIT_STEP:
-            yield _row(stream, Field.within_byte(8 * byte, 8), ceiling=TOP - 1, exit_step=step)
+        if (
+            varied
+            and usual <= MAX_USUAL_STEP
+            and step <= MAX_EXIT_STEP
+            and (byte in wide or not doubtful)
+        ):
+            field, beside = Field.within_byte(8 * byte, 8), varies[byte] + 2 * varies[byte + 2]
+            yield _row(stream, field, ceiling=TOP - 1, exit_step=step, beside=beside)

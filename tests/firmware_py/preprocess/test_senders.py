@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from firmware_py.can.streams import Streams
+from firmware_py.frames import FrameBatch
+from firmware_py.preprocess.senders import Senders
+
+
+def contested(gaps_ms, payloads):
+    """Whether the last frame of an ID with a period of 100 ms is."""
+    gap_us = 1000 * np.array(gaps_ms)
+    frames = FrameBatch.from_rows(zip(gap_us.cumsum(), [1] * len(gap_us), payloads, strict=True))
+    known = Streams(frames, np.zeros(len(frames), int), np.arange(len(frames)))
+    return bool(Senders(np.array([100_000]))(known, gap_us)[-1])
+
+
+DOUBLED = [100] * 10 + [50] * 10
+
+
+def test_an_ecu_with_a_toggle_bit_may_double_its_rate():
+    assert not contested(DOUBLED, [bytes([n % 2 << 7]) for n in range(20)])
+
+
+def test_copies_just_behind_each_frame_are_a_second_sender():
+    assert contested([100] * 10 + [98, 2] * 5, [b"\1"] * 20)
+
+
+@pytest.mark.parametrize(("length", "byte"), [(8, 3), (64, 40)])
+def test_a_bit_that_begins_to_alternate_is_a_second_sender(length, byte):
+    payloads = [(n % 2 * (n > 9) << 8 * byte).to_bytes(length, "little") for n in range(20)]
+    assert contested(DOUBLED, payloads)
