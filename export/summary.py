@@ -102,7 +102,10 @@ def _calibration(profile: Profile) -> Iterator[str]:
             f"{calibration.margin(ENOUGH_SECONDS):.1f}."
         )
     if seconds < calibration.enough_s:
-        yield f"The checks on how signals move are off: they need {calibration.enough_s:,.0f} s."
+        yield (
+            f"Until there are {calibration.enough_s:,.0f} s, few payloads are checked for freezing, "
+            "and one slow ID that stops is only a notice."
+        )
     if not profile.tables["groups"]["ignition"].any():
         yield "No capture shows key-on or key-off, so an ECU that stops first may raise an alert."
 

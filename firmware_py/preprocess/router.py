@@ -19,8 +19,9 @@ RETRY_US = 2000  # a frame that nobody acknowledges is sent again within this lo
 
 
 class Router:
-    def __init__(self, ids: Array, groups: Array | None = None) -> None:
-        self._table, self._groups = ids, groups
+    def __init__(self, ids: Array, groups: Array | None = None, senders: bool = True) -> None:
+        """Without `senders`, which no learner needs, no ID is ever contested."""
+        self._table, self._groups, self._tells_senders = ids, groups, senders
         self._ids = np.ascontiguousarray(ids["can_id"])
         self._period_us = period_us = ids["period_us"].astype(np.int64)
         absence_us = np.maximum(ABSENT_PERIODS * period_us, MIN_ABSENCE_US)
@@ -77,6 +78,7 @@ class Router:
         repeated = self._repeats(frames, trained > on)
         timely = timing.timely > repeated
         t_us, before_us = known.frames.t_us, known.previous(known.frames.t_us, self._last_us)
+        gap_us = t_us - before_us
         bunched_us = np.maximum.accumulate(np.where(timely, self._bunched_us, frames.t_us + 1))
         self._bunched_us = int(bunched_us[-1])
         paced = before_us >= bunched_us[known.position]
@@ -100,8 +102,8 @@ class Router:
             timely=timely,
             awake=frames.t_us - self._woke_us >= self._settling_us,
             known=known,
-            gap_us=t_us - before_us,
-            contested=self._senders(known, t_us - before_us),
+            gap_us=gap_us,
+            contested=self._senders(known, gap_us) if self._tells_senders else gap_us < 0,
             paced=paced,
             unbroken=paced & (before_us >= self._lost_us),
             settled=self._settled(known, started, before_us, np.where(on, NEVER, frames.t_us)),

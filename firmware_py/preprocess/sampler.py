@@ -8,13 +8,14 @@ import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, payload_views, wrapped
 from firmware_py.can.streams import NEVER, Streams, find_slots
-from firmware_py.frames import Array, fit_width, payload_width
+from firmware_py.frames import Array, FrameBatch, fit_width, payload_width
 from firmware_py.preprocess.traffic import Traffic
 
 MAX_WIDTH = 24
 MIN_LIFE_US = 500_000  # a value is out of date after this long, or after LIFE_PERIODS
 LIFE_PERIODS = 5
 MAX_MISSED = 63
+MAX_WAITING = 256  # frames
 
 # Where a signal lies. It is in the frames whose `page_` field, if that has a width, is `page`.
 SIGNAL_COLUMNS = [
@@ -70,10 +71,25 @@ class Sampler:
             (4, len(signals)), np.int64
         )
         self._t_us, self._polled_us = np.full((2, len(signals)), NEVER)
+        self._waiting: list[tuple[FrameBatch, Array]] = []
         self._payloads = np.zeros((len(signals), payload_width(self._length)), np.uint8)
 
     def __call__(self, traffic: Traffic) -> Samples:
-        samples, polls = self._samples(traffic), traffic.polls
+        """Batches without a poll wait for the next one that has one, as each call has its cost."""
+        known, slot = traffic.known, np.full(len(traffic.frames), -1)
+        slot[known.position[traffic.settled]] = known.slot[traffic.settled]
+        waiting = sum(len(earlier) for earlier, _ in self._waiting)
+        self._waiting.append((traffic.frames, slot))
+        if not len(traffic.polls) and waiting < MAX_WAITING:
+            return Samples(*np.zeros((len(Samples._fields), 0, len(self._leap)), np.int64))
+        batches, slots = zip(*self._waiting, strict=True)
+        self._waiting = []
+        return self._sample(
+            FrameBatch.concatenate(batches), np.concatenate(slots), traffic.polls + waiting
+        )
+
+    def _sample(self, frames: FrameBatch, slot: Array, polls: Array) -> Samples:
+        samples = self._by_signal(frames, slot)
         signal, t_us = samples.slot, samples.frames.t_us
         data = fit_width(samples.frames.data, self._payloads.shape[1])
         modulus = samples.each(self._modulus)
@@ -92,24 +108,21 @@ class Sampler:
             polls.searchsorted(samples.position), signal, leap, len(polls)
         )
         heard_us = samples.latest(t_us, self._polled_us, polls)
-        fresh = traffic.frames.t_us[polls, None] - heard_us <= self._life_us
+        fresh = frames.t_us[polls, None] - heard_us <= self._life_us
         latest = np.where(fresh, samples.latest(value, self._polled_value, polls), -1)
         payload = samples.latest(data, self._payloads, polls)
         return Samples(latest, heard_us, largest, other, payload)
 
-    def _samples(self, traffic: Traffic) -> Streams:
-        """A row for each signal of each frame, grouped by signal."""
-        known = traffic.known
-        count = known.each(self._count) * traffic.settled
-        rows = known.rows.repeat(count)
-        signal = np.arange(len(rows)) + (known.each(self._first) - count.cumsum() + count).repeat(
-            count
-        )
-        carried = known.frames.length[rows] == self._length[signal]
+    def _by_signal(self, frames: FrameBatch, slot: Array) -> Streams:
+        """A row for each signal of each frame. `slot` is -1 for a frame that does not count."""
+        count = self._count[slot] * (slot >= 0)
+        rows = np.arange(len(slot)).repeat(count)
+        signal = np.arange(len(rows)) + (self._first[slot] - count.cumsum() + count).repeat(count)
+        carried = frames.length[rows] == self._length[signal]
         if self._paged:
             view, shift, mask, page = self._pages.take(signal, axis=1)
-            carried &= traffic.views[rows, view * carried] >> shift & mask == page
-        return Streams(traffic.frames, signal[carried], known.position[rows[carried]])
+            carried &= payload_views(frames.data)[rows, view * carried] >> shift & mask == page
+        return Streams(frames, signal[carried], rows[carried])
 
     def _largest(self, poll: Array, signal: Array, leap: Array, polls: int) -> tuple[Array, Array]:
         """The two largest steps up to each poll. Those after the last wait for the next batch."""

@@ -36,7 +36,7 @@ def test_export_says_what_little_data_costs():
     text = " ".join(summarize(learned, Path("b"), 0).split())
     assert "limits lie 3.9 times beyond" in text
     assert "less sensitive: with an hour, that factor would be 2.0" in text
-    assert "are off: they need 79 s" in text
+    assert "Until there are 79 s, few" in text
     assert "No capture shows key-on or key-off" in text
 
 

@@ -55,7 +55,7 @@ class Span:
 
     def traffic(self, ids: Array, groups: Array | None = None) -> Iterator[Traffic]:
         """The span as the engine's checks would see it."""
-        timeline, router, first = Timeline(), Router(ids, groups), True
+        timeline, router, first = Timeline(), Router(ids, groups, senders=False), True
         for batch in self.batches():
             for stretch in timeline.stretches(batch):
                 if first or stretch.leap_us:
