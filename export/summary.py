@@ -103,8 +103,8 @@ def _calibration(profile: Profile) -> Iterator[str]:
         )
     if seconds < calibration.enough_s:
         yield (
-            f"Until there are {calibration.enough_s:,.0f} s, few payloads are checked for freezing, "
-            "and one slow ID that stops is only a notice."
+            f"Until there are {calibration.enough_s:,.0f} s, few payloads are checked for "
+            "freezing, and one slow ID that stops is only a notice."
         )
     if not profile.tables["groups"]["ignition"].any():
         yield "No capture shows key-on or key-off, so an ECU that stops first may raise an alert."

@@ -83,6 +83,7 @@ def test_run_and_scan_raise_the_same_incidents(udp, profile, tmp_path):
     assert alerts(scan(profile, load_log(capture))) == alerts(events)
 
 
+@pytest.mark.slow
 def test_slcan_is_awaited_unplugged_and_reopened_and_never_sent_a_frame(start, bundle, tmp_path):
     gateway = start(python("firmware_py", *slcan_flags(bundle, tmp_path / "adapter")))
     gateway.noticed("interface_down")
@@ -101,6 +102,7 @@ def test_slcan_is_awaited_unplugged_and_reopened_and_never_sent_a_frame(start, b
 
 
 @pytest.mark.parametrize("driver", ["slcan", "socketcan"])
+@pytest.mark.slow
 def test_a_stall_is_a_notice_and_no_alert(start, udp, bundle, tmp_path, driver):
     if driver == "slcan":
         bus = Pty(tmp_path / "adapter")
@@ -124,6 +126,7 @@ runpy.run_module("firmware_py", run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_a_step_of_the_clock_either_way_is_a_notice_and_no_alert(start, bundle, tmp_path):
     bus = Pty(tmp_path / "adapter")
     gateway = start(
@@ -162,6 +165,7 @@ def test_error_frames_a_burst_an_overflow_and_bus_off(udp):
     assert (events[-1]["error_frames"], events[-1]["frames"]) == (102, 0)
 
 
+@pytest.mark.slow
 def test_an_absent_port_and_a_bad_disk_stop_nothing_and_the_alert_goes_first(udp, tmp_path):
     (tmp_path / "file").touch()
     nowhere = tmp_path / "file" / "folder"
@@ -179,6 +183,7 @@ def test_an_absent_port_and_a_bad_disk_stop_nothing_and_the_alert_goes_first(udp
     assert gateway.stop()[-1]["frames"] == len(BRIEF)
 
 
+@pytest.mark.slow
 def test_readers_that_never_read_do_not_stall_detection(udp, tmp_path):
     uart = Pty(tmp_path / "uart")
     flags = ["--serial", uart.path, "--journal", tmp_path, "--heartbeat-s", 0.1]

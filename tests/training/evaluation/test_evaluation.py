@@ -162,7 +162,7 @@ def test_inspect(tmp_path):
     first, second = found["buses"]
     assert (found["format"], found["frames"], second["remote_frames"]) == ("candump log", 4, 1)
     assert (first["clock_steps_back"], first["timestamp_resolution_us"]) == (1, 10_000)
-    assert list(first["ids"][0].values()) == ["0x100", 3, 10.0, 10.0, [1, 2], 2]
+    assert list(first["ids"][0].values()) == ["0x100", 3, 10.0, 10.0, [1, 2], 2, []]
     assert "steps back" in done.stderr
     assert "0x100       3       10.0" in command("training", "inspect", tmp_path / "log").stdout
 

@@ -46,6 +46,7 @@ def test_road_agrees_with_the_authors_implementation(tmp_path):
         assert summary.mean(own, "roc_auc") == (roc_auc and pytest.approx(roc_auc, abs=0.03))
 
 
+@pytest.mark.slow
 def test_hcrl_on_generated_files_in_its_layout(tmp_path):
     frames = drive(1, 40)[during(drive(1, 40), 12, 26)]
     frames = added(frames[frames.can_id < 0x800], np.arange(22, 23, 0.004), 0x0B0, b"\xee" * 8)
