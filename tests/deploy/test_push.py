@@ -48,6 +48,7 @@ def push(board, tmp_path):
         sshd.terminate()
 
 
+@pytest.mark.slow
 def test_install_update_a_failed_start_and_rollback(board, push, make_kit, bundle):
     alone = ["--bundle", bundle, "--allow-simulated"]
     (board.root / "self-test").touch()
@@ -88,6 +89,7 @@ def test_a_kit_for_another_python_is_refused_on_the_board(board, push, make_kit)
     assert board.calls() == ["systemctl is-active pird-gateway.service"]
 
 
+@pytest.mark.slow
 def test_an_old_kit_and_an_old_board_are_checked_for_a_weakening_too(board, push, make_kit):
     board.install(make_kit())
     board.make_old(1)
@@ -101,6 +103,7 @@ def test_an_old_kit_and_an_old_board_are_checked_for_a_weakening_too(board, push
     assert (push("--rollback", "--allow-weakening").returncode, board.release()) == (0, "2")
 
 
+@pytest.mark.slow
 def test_a_failure_during_or_after_the_switch_says_what_runs(board, push, make_kit):
     board.install(make_kit())
     (board.boot / "cmdline.txt").unlink()  # it is edited once the release is current

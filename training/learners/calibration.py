@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-TAIL = 8  # an assumption; docs/training.md compares it with held-out traffic
+TAIL = 8  # an assumption: no capture is long enough to measure it
 MIN_MARGIN = 1.25
 # Past this margin there is too little evidence to say what a signal never does.
 MAX_MARGIN = 3.2
