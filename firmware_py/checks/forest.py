@@ -40,7 +40,11 @@ AS_PUBLISHED = Rule("medium", within_us=0, yields_to=Cause.WRONG_BUS, role=Role.
 # a fast one from a single sender is a notice.
 DEPLOYED = Rule("high", yields_to=TIMING, reach_frames=WINDOW, role=Role.SYMPTOM)
 SLOWED = Rule(
-    "medium", hold_us=STATE_HOLD_US // 2, yields_to=SEQUENCE, reach_frames=WINDOW, role=Role.SYMPTOM
+    "medium",
+    hold_us=STATE_HOLD_US // 2,
+    yields_to=SEQUENCE | Cause.LOSSY_RECEIVER,
+    reach_frames=WINDOW,
+    role=Role.SYMPTOM,
 )
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.streams import NEVER
+from firmware_py.can.streams import NEVER, Streams
 from firmware_py.checks.base import Check, Evidence, Flags, Rule, flag_frames, payload
 from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
@@ -20,6 +20,7 @@ from firmware_py.preprocess.unknown_ids import STEADY_GAP_US
 
 RATE_FACTOR = 2.2  # an ECU may halve or double a rate with its state, and jitter adds to that
 RATE_GAPS = 2  # an ECU that gets no acknowledgement sends in pairs
+OWN_RATE_GAPS, OWN_RATE = 8, 0.1  # the mean of these gaps is within this of the period
 BATCH_US = 5000  # what batched timestamps add to the mean of those gaps
 ON_TIME_US = US // 2  # of gaps in a row within that: the ID keeps its schedule
 
@@ -43,7 +44,10 @@ class LoneId(Check):
         self._since_us, self._on_time_us = np.full((2, len(self._armed)), NEVER)
         self._company = np.zeros(len(self._armed), bool)  # at the latest poll
         self._times_us = np.full((len(self._armed), RATE_GAPS), NEVER)
-        self._woken = False
+        self._woken, self._ignition = False, np.zeros(len(self._armed), bool)
+        if "groups" in profile.tables:
+            self._ignition = profile.one_by_slot("groups")[0]["ignition"] > 0
+        self._recent_us = np.full((len(self._armed), OWN_RATE_GAPS), NEVER)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if self._woken:
@@ -55,6 +59,7 @@ class LoneId(Check):
         poll = traffic.polls.searchsorted(known.position, side="right")
         alone = company.sum(axis=1)[poll] == company[poll, known.slot]
         alone &= known.each(self._armed) & (traffic.gap_us <= STEADY_GAP_US)
+        alone &= known.each(self._ignition) | ~self._at_own_rate(known)
 
         def evidence(row: int) -> Evidence:
             others = int((self._period_us > 0).sum()) - 1
@@ -62,6 +67,13 @@ class LoneId(Check):
             return Evidence(text, 0, others, payload=payload(known, row))
 
         yield from flag_frames(ALONE, known, alone > woken[known.position], evidence)
+
+    def _at_own_rate(self, known: Streams) -> Array:
+        """An ECU may run alone in that way, unless training showed that it needs the ignition."""
+        t_us, period_us = known.frames.t_us, known.each(self._period_us)
+        gap_us = (t_us - known.window(t_us, self._recent_us)[:, 0]) / OWN_RATE_GAPS
+        own: Array = np.abs(gap_us - period_us) <= OWN_RATE * period_us
+        return own
 
     def _on_schedule(self, traffic: Traffic) -> Array:
         """(polls, slots): the ID is present, and has been keeping its schedule."""

@@ -18,13 +18,20 @@ from firmware_py.checks.base import (
 )
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
 
 GAPS = 4  # their mean evens out batched timestamps
 SLOW_US = 1_500_000  # without a break; frames that are lost at random never last like that
 
 # A flood delays every ID, so this may be its symptom.
-SLOWED = Rule("medium", hold_us=1_200_000, yields_to=BEHAVIOUR, reach_us=SLOW_US, role=Role.SYMPTOM)
+SLOWED = Rule(
+    "medium",
+    hold_us=1_200_000,
+    yields_to=BEHAVIOUR | Cause.LOSSY_RECEIVER,
+    reach_us=SLOW_US,
+    role=Role.SYMPTOM,
+)
 
 
 def usual_gap_us(gaps_us: Array) -> Array:

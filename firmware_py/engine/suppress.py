@@ -28,6 +28,7 @@ ALLOWANCES = {
     Cause.VEHICLE_OFF: Allowance(600 * US),  # parked vehicles stay awake for minutes
     Cause.BACKLOG: Allowance(3 * US),
     Cause.FRAMES_LOST: Allowance(3 * US),
+    Cause.LOSSY_RECEIVER: Allowance(600 * US, retroactive=True),  # an adapter stays as it is
     Cause.RETRANSMISSION: Allowance(5 * US),  # about a network management timeout
     Cause.NEW_ECU: Allowance(300 * US, retroactive=True),  # time for a self-test or a service
     Cause.UNKNOWN_BUS: Allowance(6 * US),  # three trials of the fit

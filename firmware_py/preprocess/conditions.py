@@ -21,6 +21,7 @@ class Cause(Flag):
     VEHICLE_OFF = auto()  # the bus is awake, and most of the vehicle is not
     BACKLOG = auto()  # the receiver delivers late frames with bunched timestamps
     FRAMES_LOST = auto()  # the receiver is known to have dropped frames
+    LOSSY_RECEIVER = auto()  # many IDs miss frames, and nothing reports a loss
     RETRANSMISSION = auto()  # the last ECU awake repeats a frame that nobody acknowledges
     NEW_ECU = auto()  # several unknown IDs began to run together
     UNKNOWN_BUS = auto()  # nothing has shown yet that this is the trained vehicle

@@ -7,6 +7,7 @@ import numpy as np
 from firmware_py.can.streams import NEVER, Streams, find_slots
 from firmware_py.frames import CLASSIC_BYTES, Array, FrameBatch
 from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
+from firmware_py.preprocess.losses import Losses
 from firmware_py.preprocess.reception import Reception
 from firmware_py.preprocess.senders import Senders
 from firmware_py.preprocess.state import VehicleState
@@ -32,6 +33,7 @@ class Router:
         """The bus wakes at `t_us`. Nothing from before is remembered."""
         self.state = VehicleState(self._table, self._groups)
         self._reception, self._senders = Reception(self._period_us), Senders(self._period_us)
+        self._losses = Losses(self._table)
         self._unknown, self._steady = UnknownIdTable(), SteadyIds()
         self._woke_us, self._settling_us = t_us, SETTLE_US
         self._now_us = self._lost_us = self._bunched_us = self._off_us = NEVER
@@ -87,6 +89,7 @@ class Router:
         running, new_ecus = self._steady(unknown, unknown_gap_us)
 
         conditions += [*timing.conditions, *states.conditions, *new_ecus]
+        conditions += self._losses(known, polls, frames.t_us, present)
         conditions += [
             Condition(at, Cause.RETRANSMISSION, int(frames.t_us[at]))
             for at in repeated.nonzero()[0].tolist()

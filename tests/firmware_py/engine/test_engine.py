@@ -87,6 +87,11 @@ ORDINARY = {
     "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
     "a busy host's timestamps": replace(DRIVE, t_us=DRIVE.t_us // 24_000 * 24_000),
     "2% of frames lost": DRIVE[RNG.random(len(DRIVE)) > 0.02],
+    "30% of frames lost": DRIVE[np.random.default_rng(1).random(len(DRIVE)) > 0.3],
+    "half of the frames lost from mid-drive": DRIVE[
+        (np.random.default_rng(2).random(len(DRIVE)) > 0.5) | ~LATER
+    ],
+    "a body ECU that wakes alone": DRIVE[DRIVE.can_id == 0x2F0],
     "half a second lost": DRIVE[~during(DRIVE, 15, 15.5)],
     "a stall of 60 ms": stall(DRIVE, 15, 0.06),
     "a stall of 1.5 s": stall(DRIVE, 15, 1.5),

@@ -201,3 +201,9 @@ def test_no_condition_outlasts_a_sleep(profile):
     )
     events = scan(profile, added(frames, np.arange(6, 13, 0.05), 0x601))
     assert [(e["reason"], e["t"] < 11) for e in of_kind(events, "alert")] == [("rogue", True)]
+
+
+def test_a_few_lost_frames_do_not_hide_an_id_that_slows_down(profile):
+    frames = DRIVE[~(during(DRIVE, 12, 18, BRAKES) & (DRIVE.data[:, 6] % 2 == 0))]
+    events = scan(profile, frames[np.random.default_rng(0).random(len(frames)) > 0.02])
+    assert [can_id for can_id, _ in alerts(events)] == ["0x1A0"]

@@ -14,6 +14,7 @@ BUDGETS_S = {
     Cause.VEHICLE_OFF: 600,
     Cause.BACKLOG: 3,
     Cause.FRAMES_LOST: 3,
+    Cause.LOSSY_RECEIVER: 600,
     Cause.RETRANSMISSION: 5,
     Cause.NEW_ECU: 300,
     Cause.UNKNOWN_BUS: 6,
