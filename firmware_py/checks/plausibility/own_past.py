@@ -21,6 +21,7 @@ CALM_US = 250_000  # after it
 EXIT_CALM_US = 450_000  # ECUs mark signals as not available just before they switch off
 CALM_PERIODS = 1.5  # two more frames
 MEMORY_US = 10 * US  # a step back within this long belongs to the same lie
+OUTSIDE_US = 60 * US  # after this long, a value outside the range of training is the new normal
 MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
 
 
@@ -29,7 +30,8 @@ class Departure:
     before: int
     after: int
     size: int
-    exits: bool  # it left its range
+    outside: bool  # it left its range
+    exits: bool  # and that alone makes the step implausible
     t_us: int
     reported: bool = False
 
@@ -54,7 +56,7 @@ class OwnPast:
                 del self.departures[signal]
                 size[signal] *= not departure.reported  # coming back is no second leap
             elif (
-                departure.exits
+                departure.outside
                 if departure.reported
                 else self._has_lasted(signal, departure, samples)
             ):
@@ -74,10 +76,11 @@ class OwnPast:
             row = self._rows[signal]
             before, step, periods = unpack_leap(int(samples.leap[signal]))
             after = (before + step) % (1 << int(row["width"]))
-            exits = 0 < row["exit_step"] < abs(step) and _inside(row, before) > _inside(row, after)
+            outside = _inside(row, before) > _inside(row, after)
+            exits = outside and 0 < row["exit_step"] < abs(step)
             leaps = is_leap(row, before, after, noise) and 0 < row["step"] < abs(step)
             if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
-                found[signal] = Departure(before, after, abs(step), exits, t_us)
+                found[signal] = Departure(before, after, abs(step), outside, exits, t_us)
         for signal, departure in found.items():
             if not (departure.exits and self._is_marked(signal, found, samples)):
                 self.departures.setdefault(signal, departure)
@@ -101,7 +104,9 @@ class OwnPast:
             return value >= 0 and not _inside(row, value)
         if not departure.reported and CALM_FACTOR * step > departure.size:
             return False
-        return 2 * step < departure.size and t_us - departure.t_us <= MEMORY_US
+        departure.outside &= not _inside(row, value)
+        memory_us = OUTSIDE_US if departure.outside else MEMORY_US
+        return 2 * step < departure.size and t_us - departure.t_us <= memory_us
 
     def _has_lasted(self, signal: int, departure: Departure, samples: Samples) -> bool:
         calm_us = EXIT_CALM_US if departure.exits else CALM_US

@@ -23,7 +23,7 @@ LAYOUT = np.dtype(
         ("step", "<u4"),  # the largest plausible step; 0 sets no limit
         ("rest", "<i4"),  # a value that it may be reset to, besides zero; or NONE
         ("leaves_zero", "u1"),  # zero is a reading, and no placeholder
-        ("floor", "<u4"),
+        ("floor", "<u4"),  # of its raw values
         ("ceiling", "<u4"),
         ("exit_step", "<u4"),  # the largest plausible step out of those two; 0 sets no limit
         ("beside", "u1"),  # 1: the byte before may be part of the same number; 2: the byte after

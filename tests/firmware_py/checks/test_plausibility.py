@@ -104,6 +104,11 @@ def test_a_step_is_found_at_once_and_is_one_incident_with_the_step_back(
     assert alert["observed"] - alert["expected"] == pytest.approx(size, rel=0.1)
 
 
+def test_an_incident_lasts_while_the_value_is_outside_the_range_of_training(model):
+    events = scan(model, vehicle(3, 40, wide=(10, 30, lambda true: true + 11_000)))
+    assert [round(clear["duration_s"]) for clear in of_kind(events, "clear")] == [20]
+
+
 def test_a_drift_is_blamed_on_the_signal_that_the_others_contradict(model):
     alert = the_alert(model, shown=(20, 26, bump(200)))
     assert (alert["can_id"], "suspects" in alert) == ("0x101", False)

@@ -85,6 +85,8 @@ def _number(stream: Stream, signal: Signal, calibration: Calibration) -> Iterato
         if signal.signed
         else int(np.bitwise_or.reduce(seen ^ seen[0])).bit_length(),
         signed=signal.signed,
+        floor=seen[0],
+        ceiling=seen[-1],
         missing=NONE if signal.missing is None else signal.missing,
         rest=rest if np.mean(after == rest) >= MIN_SHARE_AT_REST else NONE,
         leaves_zero=((before == 0) & (after != 0)).any(),
