@@ -18,6 +18,11 @@ ALIGNED_VIEWS = 16
 VIEWS = 30
 
 
+# From 0xFA in its top byte, a number is at its limit, in error or not available. J1939 fixes that,
+# and most other buses follow it.
+FIRST_MARKER = 0xFA
+
+
 class Field(NamedTuple):
     view: int
     shift: int

@@ -39,6 +39,7 @@ class Blank(Check):
         rules, _ = profile.one_by_slot(self.name)
         self._zeros, self._ones = rules["zeros"] > 0, rules["ones"] > 0
         self._hashes = np.zeros((len(rules), LIVELY_FRAMES), np.uint64)
+        self._filled = np.zeros(self._hashes.shape, np.uint8)
         self._was_blank, self._began_us = np.ones(len(rules), bool), np.full(len(rules), NEVER)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
@@ -47,10 +48,13 @@ class Blank(Check):
         blank = np.where(total > 0, known.each(self._ones), known.each(self._zeros))
         blank &= (total % np.maximum(0xFF * length.astype(np.int64), 1) == 0) & (length > 0)
         before = known.window(payload_hashes(data), self._hashes)[:, :-1]
+        filled = known.window((data != 0).sum(axis=1), self._filled)  # (frames, LIVELY_FRAMES + 1)
         begins = blank > known.previous(blank, self._was_blank)
         if not blank.any():
             return
         abrupt = (before != before[:, :1]).any(axis=1) & traffic.settled
+        # Readings such as four wheel speeds reach zero one after the other.
+        abrupt &= (total > 0) | (2 * filled[:, -2] > filled[:, 0])
         t_us = known.frames.t_us
         age_us = t_us - known.held(np.where(abrupt, t_us, NEVER), begins, self._began_us)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.fields import FIELD_COLUMNS, WORD_BITS, Field, FieldReader
+from firmware_py.can.fields import FIELD_COLUMNS, FIRST_MARKER, WORD_BITS, Field, FieldReader
 from firmware_py.checks.base import (
     BEHAVIOUR,
     STATE_HOLD_US,
@@ -73,9 +73,9 @@ class Freeze(Check):
 
 
 def _came_to_rest(payload: Array, last_flipped: Array) -> Array:
-    """The last change took a byte to zeros or ones: a signal stopped, and the others with it."""
+    """The last change took a byte to zero or a marker: a signal stopped, and the others with it."""
     now, flipped = (
         np.ascontiguousarray(x)[..., None].view(np.uint8) for x in (payload, last_flipped)
     )
-    at_rest: Array = ((flipped != 0) & ((now == 0) | (now == 0xFF))).any(axis=-1)
+    at_rest: Array = ((flipped != 0) & ((now == 0) | (now >= FIRST_MARKER))).any(axis=-1)
     return at_rest

@@ -21,8 +21,9 @@ def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[
     lively = len(np.unique(payload_hashes(data))) >= MIN_PAYLOADS
     if lively and 0 < stream.period_us <= FAST_PERIOD_US and stream.length >= MIN_LENGTH:
         zeros, ones = ((data[:, : stream.length] != fill).any(axis=1).all() for fill in (0, 0xFF))
-        # A payload of readings alone is all zeros when the vehicle stands.
-        fixed = np.bitwise_and.reduce(data).any()
+        # A payload of readings alone is all zeros when the vehicle stands. A bit that stayed set
+        # in a byte that moved may be the top of one.
+        fixed = ((data == data[0]).all(axis=0) & (data[0] > 0)).any()
         zeros &= fixed or any(signal.kind == COUNTER for signal in stream.layout)
         if zeros or ones:
             yield stream.can_id, zeros, ones

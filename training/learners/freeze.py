@@ -46,14 +46,17 @@ def _rule(stream: Stream, field: Field, calibration: Calibration) -> tuple[objec
     rest = int(values[(still * active).argmax()])
     active &= values != rest
     limit = max(MIN_STILL_US // stream.period_us, MIN_STILL_FRAMES)
-    for level in PAYLOAD_LEVELS if field.width == WORD_BITS else SIGNAL_LEVELS:
+    levels = PAYLOAD_LEVELS if field.width == WORD_BITS else SIGNAL_LEVELS
+    for level in levels:
         lively = active & (liveliness >= level)
         lively_s = int(lively.sum()) * stream.period_us / US
         if lively.sum() < max(MIN_LIVELY_FRAMES, MIN_SHARE_LIVELY * active.sum()):
             continue
         most = calibration.margin(lively_s) * still[lively].max()
         enough = lively_s >= calibration.enough_s * max(LIVELY / level, 1) ** 2
-        enough |= lively_s >= NEVER_STILL_S and still[active].max() <= NEVER_STILL_FRAMES
+        # That says nothing of gentler movement, which training then never showed.
+        restless = level == levels[-1] and still[active].max() <= NEVER_STILL_FRAMES
+        enough |= restless and lively_s >= NEVER_STILL_S
         if enough and most <= limit + STATE_HOLD_US // stream.period_us:
             return stream.rule(field, limit, level, rest)
     return None

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_py.can.fields import Field
+from firmware_py.checks.plausibility.table import first_marker
 from firmware_py.frames import US, Array
 from firmware_py.preprocess.sampler import Samples, leap_size, unpack_leap
 
@@ -137,7 +138,9 @@ def is_leap(row: Array, before: int, after: int, noise: int) -> bool:
 
 
 def _is_marker(row: Array, value: int) -> bool:
-    """All ones, or one less, in any width that the field may have."""
+    """The field may also be narrower than it was taken to be, and all ones or one less in that."""
+    if not row["signed"] and value >= first_marker(row):
+        return True
     ones, modulus = value | 1, 1 << int(row["moved"])
     is_ones = ones & ones + 1 == 0 and ones >= modulus // 2 - 1
     return bool(is_ones or (ones + 1) % modulus == 0 or value == row["missing"])

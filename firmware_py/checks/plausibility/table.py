@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from firmware_py.can.fields import FIRST_MARKER
 from firmware_py.frames import Array
 from firmware_py.preprocess.sampler import SIGNAL_COLUMNS
 
@@ -48,6 +49,13 @@ def blank_rows(count: int) -> Array:
     return rows
 
 
+def first_marker(rows: Array) -> Array:
+    """From this value up, a number is no reading. A signed one keeps two values for that."""
+    modulus = 1 << rows["width"].astype(np.int64)
+    unsigned = np.where(rows["width"] < 8, modulus - 2, FIRST_MARKER * modulus >> 8)
+    return np.where(rows["signed"], modulus // 2 - 2, unsigned)
+
+
 class Decoder:
     """From raw values to numbers, which are NaN where nothing is known."""
 
@@ -55,8 +63,7 @@ class Decoder:
         self._modulus = 1 << rows["width"].astype(np.int64)
         self._negative = np.where(rows["signed"], self._modulus // 2, self._modulus)
         self._match, self._missing = rows["match"].copy(), rows["missing"].copy()
-        # The two largest values mean "not available" and "error" on most buses.
-        self._marker = np.where(self._match == NONE, self._negative - 2, self._modulus)
+        self._marker = np.where(self._match == NONE, first_marker(rows), self._modulus)
 
     def __call__(self, raw: Array) -> Array:
         """`raw` is (..., signals)."""

@@ -234,3 +234,19 @@ def test_an_extended_id_is_not_the_standard_id_of_the_same_number(profile):
     events = scan(profile, added(DRIVE, np.arange(12, 14, 0.01), EXTENDED | ENGINE))
     assert alerts(events) == []
     assert [e["can_id"] for e in events if e.get("reason") == "new_id"] == ["0x000000C0"]
+
+
+def test_readings_that_reach_zero_one_after_the_other_are_not_blank(profile):
+    def stop(data):
+        data[:] = 0x20 + np.arange(len(data))[:, None] % 2
+        data[20:, :2] = data[22:, 2:6] = data[25:] = 0
+
+    def cut(data):
+        stop(data)
+        data[20:] = 0
+
+    moving = during(DRIVE, 0, 20)
+    armed = np.array([(WHEELS, 1, 1)], profile.tables["blank"].dtype)
+    own = replace(profile, tables={**profile.tables, "blank": armed})
+    assert alerts(alone(own, "blank", forged(WHEELS, stop)[moving])) == []
+    assert alerts(alone(own, "blank", forged(WHEELS, cut)[moving])) == [("0x0B0", "blank")]

@@ -19,6 +19,7 @@ from training.learners.calibration import MIN_MARGIN, Calibration
 # A number must have shown that it moves smoothly: this many changes, between this many values.
 MIN_CHANGES = 100
 MIN_VALUES = 30
+MIN_STARTS = 3  # from zero; one gentle start does not show that all are
 MIN_STEP = 8
 MIN_SHARE_OF_RANGE = 0.15  # a quiet drive proves little about smaller steps
 MIN_SHARE_AT_REST = 0.05
@@ -89,7 +90,7 @@ def _number(stream: Stream, signal: Signal, calibration: Calibration) -> Iterato
         ceiling=seen[-1],
         missing=NONE if signal.missing is None else signal.missing,
         rest=rest if np.mean(after == rest) >= MIN_SHARE_AT_REST else NONE,
-        leaves_zero=((before == 0) & (after != 0)).any(),
+        leaves_zero=np.count_nonzero((before == 0) & (after != 0)) >= MIN_STARTS,
     )
     if np.count_nonzero(after != before) >= MIN_CHANGES:
         span = np.ptp(wrapped(seen, modulus) if signal.signed else seen)
