@@ -10,6 +10,7 @@ from pathlib import Path
 from firmware_py.cli import printable
 from firmware_py.frames import Array, format_id
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.state import ERRATIC
 from training.evaluation.rates import poisson_upper_bound
 from training.learners.calibration import Calibration
 from training.learning.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
@@ -105,6 +106,12 @@ def _calibration(profile: Profile) -> Iterator[str]:
         yield (
             f"Until there are {calibration.enough_s:,.0f} s, few payloads are checked for "
             "freezing, and one slow ID that stops is only a notice."
+        )
+    if (profile.tables["groups"]["unproven"] == ERRATIC).any():
+        yield (
+            "The recorder lost frames or stamped them late. So an ID that slows down raises no "
+            "alert, and one that stops alone only a notice. Record with `python -m firmware_py "
+            "record` on a SocketCAN adapter."
         )
     if not profile.tables["groups"]["ignition"].any():
         yield "No capture shows key-on or key-off, so an ECU that stops first may raise an alert."

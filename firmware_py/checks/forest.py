@@ -27,6 +27,7 @@ from firmware_py.model.features import FEATURES, WINDOW, Featurizer, gap_feature
 from firmware_py.model.moments import moment_rows, residuals
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
+from firmware_py.preprocess.state import ERRATIC, groups_by_slot
 from firmware_py.preprocess.traffic import Traffic
 from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 
@@ -84,6 +85,7 @@ class Forest(Check):
         rules, armed = profile.one_by_slot(self.name)
         self._threshold = rules["threshold"].astype(float)
         self._armed = armed
+        self._steady = groups_by_slot(profile)["unproven"] < ERRATIC
         self._gaps = ClippedGaps(profile.ids)
         self._score_at_zero = self._model.score(np.zeros((1, len(self._columns)), np.float32))[0]
         self._count, self._run = np.zeros((2, slots), np.int64)
@@ -162,7 +164,7 @@ class Forest(Check):
             slow[odd] = self._residuals(windows, odd.nonzero()[0])[:, 0] > 0
             yield from flag_frames(DEPLOYED, streams, (odd > slow) & contested, evidence)
             yield from flag_frames(SPED_UP, streams, odd > (slow | contested), evidence)
-            yield from flag_frames(SLOWED, streams, slow, evidence)
+            yield from flag_frames(SLOWED, streams, slow & streams.each(self._steady), evidence)
 
     def _deviations(self, windows: Windows, row: int, least_sigma: float) -> dict[str, Any]:
         rows = np.array([row])

@@ -15,6 +15,7 @@ from firmware_py.checks.base import Check, Evidence, Flags, Rule, flag_frames, p
 from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
+from firmware_py.preprocess.state import groups_by_slot
 from firmware_py.preprocess.traffic import Traffic
 from firmware_py.preprocess.unknown_ids import STEADY_GAP_US
 
@@ -44,9 +45,7 @@ class LoneId(Check):
         self._since_us, self._on_time_us = np.full((2, len(self._armed)), NEVER)
         self._company = np.zeros(len(self._armed), bool)  # at the latest poll
         self._times_us = np.full((len(self._armed), RATE_GAPS), NEVER)
-        self._woken, self._ignition = False, np.zeros(len(self._armed), bool)
-        if "groups" in profile.tables:
-            self._ignition = profile.one_by_slot("groups")[0]["ignition"] > 0
+        self._woken, self._ignition = False, groups_by_slot(profile)["ignition"] > 0
         self._recent_us = np.full((len(self._armed), OWN_RATE_GAPS), NEVER)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:

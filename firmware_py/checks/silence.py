@@ -12,7 +12,7 @@ from firmware_py.checks.base import NOTICE, Check, Evidence, Flags, Role, Rule, 
 from firmware_py.frames import US, Array, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
-from firmware_py.preprocess.state import fast_ids
+from firmware_py.preprocess.state import fast_ids, groups_by_slot
 from firmware_py.preprocess.traffic import POLL_US, Traffic
 
 TOGETHER_US = US
@@ -38,9 +38,8 @@ class Silence(Check):
         self._limit_us = np.where(self._armed, rules["limit_us"].astype(np.int64), -NEVER)
         slowest_us = int(self._ids["period_us"][self._armed].max(initial=0))
         self._arrival_polls, self._polls_on = (ARRIVAL_US + 2 * slowest_us) // POLL_US, 0
-        self._gone, self._unproven = np.zeros((2, len(self._ids)), bool)
-        if "groups" in profile.tables:
-            self._unproven = profile.one_by_slot("groups")[0]["unproven"] > 0
+        self._gone = np.zeros(len(self._ids), bool)
+        self._unproven = groups_by_slot(profile)["unproven"] > 0
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         for poll, position in enumerate(traffic.polls.tolist()):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.frames import Array
+from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import FOR_EVER, SETTLE_US, Cause, Condition
 
 FAST_PERIOD_US = 250_000  # slower IDs are missed too late to tell when something happened
@@ -17,6 +18,9 @@ MAX_SHARE_OFF = 0.4  # of the IDs that stopped at key-off in training; no two ar
 PROVING_POLLS = 10  # an ID is expected once it has been heard in this many; some greet and stop
 MAX_SHARE_OF_STOPPED_GROUP = 0.25  # the rest of a group may take a moment longer to stop
 
+TOO_SHORT = 1  # training may have lacked a state that stops the ID
+ERRATIC = 2  # the recorder lost frames, so the ID may also seem to slow down
+
 # What training showed of changes of state.
 GROUPS = np.dtype(
     [
@@ -24,7 +28,7 @@ GROUPS = np.dtype(
         ("group", "<u2"),  # IDs with one number start and stop together; 0 is no group
         ("ignition", "u1"),  # it stops at key-off, or starts at key-on
         ("reacts", "u1"),  # its payload changes when the state does
-        ("unproven", "u1"),  # training was too short to show that no state stops it
+        ("unproven", "u1"),  # 0, or why training cannot show that its frames always come
     ]
 )
 
@@ -33,6 +37,13 @@ def fast_ids(ids: Array) -> Array:
     """Which of the trained IDs keep a schedule fast enough to show the vehicle's state."""
     fast: Array = (ids["period_us"] > 0) & (ids["period_us"] <= FAST_PERIOD_US)
     return fast
+
+
+def groups_by_slot(profile: Profile) -> Array:
+    """A row of GROUPS for each trained ID. A format 1 bundle has no such table."""
+    if "groups" not in profile.tables:
+        return np.zeros(len(profile.ids), GROUPS)
+    return profile.one_by_slot("groups")[0]
 
 
 class Change(NamedTuple):

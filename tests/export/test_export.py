@@ -34,9 +34,9 @@ def test_a_bare_export_says_that_it_is_simulated(export_run, profile):
 def test_export_says_what_little_data_costs():
     learned = learn_from([Source.of("a", drive(1, 30)[3000:15_000])], Options(checks=("rate",)))
     text = " ".join(summarize(learned, Path("b"), 0).split())
-    assert "limits lie 3.9 times beyond" in text
-    assert "less sensitive: with an hour, that factor would be 2.0" in text
-    assert "Until there are 79 s, few" in text
+    assert "limits lie 4.3 times beyond" in text
+    assert "less sensitive: with an hour, that factor would be 2.2" in text
+    assert "Until there are 180 s, few" in text
     assert "No capture shows key-on or key-off" in text
 
 

@@ -29,6 +29,7 @@ from training.learning.groups import learn_groups
 from training.learning.heldout import Misfire, disarm, over_budget, trial
 from training.learning.options import Options
 from training.learning.parallel import run_all
+from training.learning.recorder import is_erratic
 from training.learning.windows import Windows, collect
 from training.simulator import training_drives
 
@@ -88,7 +89,7 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
         )
         corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
         layouts = {stream.can_id: stream.layout for stream in corpus.streams()}
-        calibration = Calibration(options.false_alerts_per_hour, len(ids))
+        calibration = Calibration(options.false_alerts_per_hour, len(ids), is_erratic(corpus))
         corpus = replace(corpus, groups=learn_groups(corpus, calibration), layouts=layouts)
         rules = tuple(name for name in options.checks if name != "forest")
         tables, misfires, allowed = _learn_rules(corpus, rules, calibration)

@@ -340,4 +340,5 @@ def test_after_a_short_training_a_slower_id_that_stops_is_a_notice_and_three_are
     events = scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308, 0x310)])
     assert (alerts(events), "missing_id" in notices(events)) == ([], True)
     assert len(alerts(scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308, 0x310, 0x320)]))) == 1
-    assert len(alerts(scan(profile, DRIVE[~during(DRIVE, 12, 20, 0x308)]))) == 1
+    groups["unproven"] = 0
+    assert len(alerts(scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308)]))) == 1

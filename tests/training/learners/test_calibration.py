@@ -13,8 +13,9 @@ from training.simulator import drive
 
 
 def test_the_margin_grows_with_the_ids_and_shrinks_with_the_evidence_and_the_budget():
-    assert Calibration(0.1, 50).margin(3600) == pytest.approx(500 ** (1 / 8))
-    assert Calibration(1, 50).margin(360) == pytest.approx(Calibration(0.1, 5).margin(360))
+    assert Calibration(0.1, 80).margin(3600) == pytest.approx(800 ** (1 / 8))
+    assert Calibration(1, 800).margin(360) == pytest.approx(Calibration(0.1, 80).margin(360))
+    assert Calibration(0.1, 5).margin(360) == Calibration(0.1, 50).margin(360)
     assert Calibration(0.1, 50).margin(10**9) == 1.25
     assert Calibration(0.1, 50).margin(Calibration(0.1, 50).enough_s) == pytest.approx(MAX_MARGIN)
 

@@ -213,7 +213,7 @@ def test_the_low_bits_of_a_short_ramp_are_no_counter():
     ramp = np.arange(COUNT) + 5000
     stream = stream_of(np.column_stack([ramp >> 8, ramp, *np.zeros((6, COUNT), int)]))
     assert list(counter.learn(stream, Calibration(ids=50))) == []
-    assert len(list(counter.learn(stream, Calibration(ids=5)))) == 1
+    assert len(list(counter.learn(stream, Calibration(1.0, 50)))) == 1
 
 
 def test_a_full_temporary_folder_is_named(monkeypatch):

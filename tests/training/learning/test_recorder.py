@@ -1,0 +1,44 @@
+"""A recorder that loses frames gives a detector that is less sensitive, and says so."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from export.summary import summarize
+from tests.support import alerts, notices, scan
+from tests.traffic import during
+from training.learning.learn import Source, learn_from
+from training.learning.options import Options
+from training.simulator import attack, drive
+from training.simulator.vehicle import BRAKES
+
+DRIVE = drive(7, 30)
+
+
+@pytest.fixture(scope="module")
+def lossy():
+    frames = drive(1000, 40)
+    kept = np.random.default_rng(0).random(len(frames)) > 0.15 * (frames.t_us // 4_000_000 % 2)
+    checks = ("forest", "rate", "silence", "slow")
+    return learn_from([Source.of("lossy", frames[kept])], Options(checks=checks))
+
+
+def test_export_says_that_the_recorder_lost_frames(lossy, export_run):
+    assert "The recorder lost frames" in summarize(lossy, Path("bundle"), 0)
+    assert "The recorder lost frames" not in export_run[1].stdout
+
+
+def test_one_id_that_slows_down_or_stops_is_then_no_alert(lossy, profile):
+    slowed = DRIVE[~(during(DRIVE, 12, 18, BRAKES) & (DRIVE.data[:, 6] % 3 > 0))]
+    stopped = DRIVE[~during(DRIVE, 12, 18, BRAKES)]
+    for frames in (slowed, stopped):
+        assert [can_id for can_id, _ in alerts(scan(profile, frames))] == ["0x1A0"]
+        assert alerts(scan(lossy.profile, frames)) == []
+    assert "missing_id" in notices(scan(lossy.profile, stopped))
+
+
+def test_an_outage_and_an_injection_still_are(lossy):
+    outage = DRIVE[~during(DRIVE, 12, 18, 0x200, 0x208, 0x210)]
+    assert [reason for _, reason in alerts(scan(lossy.profile, outage))] == ["silence"]
+    assert alerts(scan(lossy.profile, attack(DRIVE, "inject", 12)[0])) == [("0x0C0", "rate")]
