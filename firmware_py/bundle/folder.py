@@ -15,6 +15,7 @@ import numpy as np
 from firmware_py import __version__
 from firmware_py.can.fields import VIEWS, WORD_BITS, first_byte
 from firmware_py.checks import CHECKS, REPLACED
+from firmware_py.checks.j1939 import J1939, habits
 from firmware_py.checks.plausibility import Plausibility
 from firmware_py.checks.plausibility.table import MAX_ROWS_PER_ID
 from firmware_py.engine import names
@@ -202,6 +203,10 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
         if not len(rows) or can_id[-1] != GLOBAL_ID:
             return False
         can_id = can_id[:-1]
+    if name == J1939.name:
+        if not habits.is_sound(rows):
+            return False
+        can_id = can_id[can_id != GLOBAL_ID]
     most = MAX_ROWS_PER_ID if name == Plausibility.name else MAX_RULES_PER_ID
     if name in CHECKS and np.unique(can_id, return_counts=True)[1].max(initial=0) > most:
         return False

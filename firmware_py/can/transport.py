@@ -1,9 +1,10 @@
-"""IDs that standards reserve for diagnostics and transport, where bursts are ordinary."""
+"""The IDs of diagnostics and transport. Training expects no schedule of them, and no calm."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from firmware_py.can.isotp import FIRST_USUAL_ID
 from firmware_py.frames import ERROR, EXTENDED, Array
 
 FIRST_DIAGNOSTIC_ID = 0x700  # makers put testers and ECU replies from here up; OBD has 0x7DF-0x7EF
@@ -24,3 +25,11 @@ def is_session(can_id: Array, trained: bool) -> Array:
     j1939 = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (can_id < EXTENDED | ERROR) & pdu_format
     session: Array = j1939 | ((can_id >= low) & (can_id <= high))
     return session
+
+
+def is_low_priority(can_id: Array) -> Array:
+    """Frames with these IDs give way to a vehicle's ordinary messages."""
+    low: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) | (
+        (can_id >= FIRST_USUAL_ID) & (can_id < EXTENDED)
+    )
+    return low

@@ -5,9 +5,11 @@ from firmware_py.checks.blank import Blank
 from firmware_py.checks.burst import Burst
 from firmware_py.checks.checksum import Checksum
 from firmware_py.checks.counter import Counter
+from firmware_py.checks.diagnostics import Diagnostics
 from firmware_py.checks.flood import Flood
 from firmware_py.checks.forest import Forest
 from firmware_py.checks.freeze import Freeze
+from firmware_py.checks.j1939 import J1939
 from firmware_py.checks.length import Length
 from firmware_py.checks.lone_id import LoneId
 from firmware_py.checks.plausibility import Plausibility
@@ -40,6 +42,8 @@ CHECKS: dict[str, type[Check]] = {
         Slow,
         Rogue,
         LoneId,
+        Diagnostics,
+        J1939,
         Jump,
         Range,
         Agreement,

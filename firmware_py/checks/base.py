@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, auto
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -58,6 +58,15 @@ class Rule:
     reach_us: int = 0  # or this long before
     role: Role = Role.OPENS
     reason: str | None = None  # of a notice
+    kind: str = ""  # evidence of another kind escalates an incident, even from the same check
+    workshop: bool = False  # a workshop does this lawfully
+
+
+class Disturbance(NamedTuple):
+    """A request after which an ECU's IDs may stop or change."""
+
+    words: str
+    address: int | None = None  # the source address of those IDs, if it is known
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class Evidence:
     predicted: bool = False  # `observed` and `expected` are values of the field
     references: tuple[int, ...] = ()  # the IDs from which it was predicted
     suspects: tuple[int, ...] = ()  # where it cannot tell which of a few IDs lies
+    fields: Mapping[str, Any] | None = None  # more for the alert
+    disturbance: Disturbance | None = None
 
 
 @dataclass(frozen=True)
@@ -86,6 +97,7 @@ class Check(ABC):
 
     name: ClassVar[str]  # the alerts' `reason`, and the name of the table
     layout: ClassVar[Layout]  # of the table, whose rows are sorted by their `can_id`
+    lists_habits: ClassVar[bool] = False  # a row permits something, where others' arm a rule
 
     @abstractmethod
     def __init__(self, profile: Profile) -> None: ...
@@ -93,6 +105,10 @@ class Check(ABC):
     @abstractmethod
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         """Look at the next batch."""
+
+    def flush(self) -> Iterator[Flags]:
+        """The traffic has ended. Flag what was waiting for more of it; positions are ignored."""
+        return iter(())
 
     def context(self, position: int, can_id: int) -> Mapping[str, Any]:
         """What this check can add to any check's alert on a frame of the last batch."""

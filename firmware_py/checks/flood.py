@@ -8,7 +8,7 @@ import numpy as np
 
 from firmware_py.can.pace import Pace
 from firmware_py.can.streams import NEVER, Streams
-from firmware_py.can.transport import is_session
+from firmware_py.can.transport import is_low_priority
 from firmware_py.checks.base import (
     FOREIGN,
     Check,
@@ -47,14 +47,16 @@ class Flood(Check):
         self._known, self._unknown = _Bursts(len(self._armed)), _Bursts(UNKNOWN_SLOTS)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        # A session is as fast as it likes, if it cannot starve others. Its own checks watch it.
+        exempt = traffic.in_session
+        exempt = exempt & is_low_priority(traffic.frames.can_id) if exempt.any() else exempt
         if (unknown := traffic.unknown) is not None:
-            counted = (traffic.unknown_gap_us < US) > is_session(unknown.frames.can_id, False)
+            counted = (traffic.unknown_gap_us < US) > exempt[unknown.position]
             yield from self._unknown.flag(unknown, counted)
         yield from self._known.flag(traffic.known, self._armed[traffic.known.slot])
-        yield from self._load(traffic, self._pace)
+        yield from self._load(traffic, (~exempt).nonzero()[0], self._pace)
 
-    def _load(self, traffic: Traffic, pace: Pace) -> Iterator[Flags]:
-        position = (~is_session(traffic.frames.can_id, False)).nonzero()[0]
+    def _load(self, traffic: Traffic, position: Array, pace: Pace) -> Iterator[Flags]:
         span_us = pace.spans(traffic.frames.t_us[position])
 
         def evidence(row: int) -> Evidence:

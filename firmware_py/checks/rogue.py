@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.transport import is_session
 from firmware_py.checks.base import FOREIGN, Check, Evidence, Flags, Rule, flag_frames, payload
 from firmware_py.checks.flood import BURST_RATE
 from firmware_py.frames import EXTENDED, US
@@ -44,8 +43,7 @@ class Rogue(Check):
         span_us = t_us - unknown.window(t_us, self._times_us)[:, 0]
         if not traffic.unknown_running.any():
             return
-        steady = traffic.unknown_running > is_session(unknown.frames.can_id, False)
-        steady &= span_us > US * RATE_FRAMES / BURST_RATE  # anything faster is a flood
+        steady = traffic.unknown_running & (span_us > US * RATE_FRAMES / BURST_RATE)  # or a flood
         # A 29-bit ID ends in its sender's address, and ECUs send many messages only when needed.
         can_id = unknown.frames.can_id
         steady &= ~(self._sources[can_id & 0xFF] & (can_id & EXTENDED != 0))

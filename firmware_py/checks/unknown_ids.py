@@ -8,7 +8,6 @@ import numpy as np
 
 from firmware_py.can.pace import Pace
 from firmware_py.can.streams import Streams
-from firmware_py.can.transport import is_session
 from firmware_py.checks.base import (
     FOREIGN,
     NOTICE,
@@ -58,19 +57,21 @@ class UnknownIds(Check):
             (BURST, TRICKLE_US, Pace(many - 1), TRICKLE_US),
         ]
         self._new_ids, self._at_waking = Pace(burst), Pace(many - 1)
+        self._announces_sessions = "diagnostics" not in profile.checks  # which has its own notice
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         unknown, gap_us = traffic.unknown, traffic.unknown_gap_us
         if unknown is None:
             return
-        awake, plain = traffic.awake[unknown.position], ~is_session(unknown.frames.can_id, False)
+        awake, plain = traffic.awake[unknown.position], ~traffic.in_session[unknown.position]
         if len(early := np.sort(unknown.position[(plain > awake) & (gap_us > STRAY_GAP_US)])):
             span_us = self._at_waking.spans(traffic.frames.t_us[early])
             yield from _too_many(AT_WAKING, traffic, early, span_us, self._at_waking, BURST_US)
         counted = awake & plain
         if (counted & (gap_us > STRAY_GAP_US)).any():
             yield from self._count(traffic, unknown.position[counted], gap_us[counted])
-        yield from self._announce(unknown, (gap_us > MEMORY_US) & unknown.frames.is_data)
+        new = (gap_us > MEMORY_US) & unknown.frames.is_data
+        yield from self._announce(unknown, new & (plain | self._announces_sessions))
 
     def _count(self, traffic: Traffic, position: Array, gap_us: Array) -> Iterator[Flags]:
         order = position.argsort()
@@ -89,9 +90,8 @@ class UnknownIds(Check):
         few[rows] = self._new_ids.spans(unknown.frames.t_us[rows]) > TRICKLE_US
 
         def evidence(row: int) -> Evidence:
-            can_id = unknown.frames.can_id[row : row + 1]
-            kind = "diagnostic or transport ID" if is_session(can_id, False)[0] else "ID"
-            return Evidence(f"{kind} {format_id(int(can_id[0]))} was not in the training data")
+            name = format_id(int(unknown.frames.can_id[row]))
+            return Evidence(f"ID {name} was not in the training data")
 
         return flag_frames(NEW_ID, unknown, few, evidence)
 

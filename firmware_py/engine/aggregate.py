@@ -31,8 +31,8 @@ class Incident:
     last_frame: int = -1
     frames: int = 0
     severity: str = SEVERITIES[0]  # the gravest so far
-    # By ID and check: how grave the evidence was, and when it was last reported.
-    reported: dict[tuple[int, str], tuple[int, int]] = field(default_factory=dict)
+    # By ID, check and kind: how grave the evidence was, and when it was last reported.
+    reported: dict[tuple[int, str, str], tuple[int, int]] = field(default_factory=dict)
     merged: set[int] = field(default_factory=set)  # IDs that came too quickly for their own
     unsent: list[Episode] = field(default_factory=list)  # evidence that waits for `escalate_us`
     escalate_us: int = NEVER
@@ -67,6 +67,7 @@ class Incidents:
         if incident is None and episode.rule.role is Role.SUSTAINS:
             return
         incident = incident or self._open(episode, home, t_us)
+        episode.incident = incident.number
         if episode.rule.role is not Role.SUSTAINS:
             self._report(incident, episode, t_us)
         if episode.last_frame != incident.last_frame:
@@ -75,6 +76,11 @@ class Incidents:
         incident.last_frame = episode.last_frame
         incident.ends_us = max(incident.ends_us, t_us + max(HOLD_US, episode.reach_us))
         self.due_us = min(self.due_us, incident.due_us)
+
+    def excuse(self, episode: Episode, t_us: int, reason: str) -> None:
+        """Tell as a notice, with an alert's fields, what would have been an alert."""
+        fields = {"can_id": _name(episode.can_id), "check": episode.check, **episode.fields}
+        self.events.append(notice(t_us, reason, fields.pop("evidence"), **fields))
 
     def take_due(self, t_us: int) -> None:
         """Do what is due at `due_us`. `t_us` is the time of the first frame or tick from then."""
@@ -120,7 +126,7 @@ class Incidents:
         severity, fields = episode.rule.severity, dict(episode.fields)
         incident = Incident(self.next_number, can_id, [episode.check], episode.first_us)
         incident.severity = severity
-        incident.reported[episode.can_id, episode.check] = SEVERITIES.index(severity), t_us
+        incident.reported[_key(episode)] = SEVERITIES.index(severity), t_us
         self.open[can_id] = incident
         self.next_number += 1
         if can_id != episode.can_id:
@@ -132,8 +138,8 @@ class Incidents:
         return incident
 
     def _report(self, incident: Incident, episode: Episode, t_us: int) -> None:
-        """Escalate on evidence about another ID, from another check, graver, or begun anew."""
-        key, rank = (episode.can_id, episode.check), SEVERITIES.index(episode.rule.severity)
+        """Escalate on evidence about another ID, of another kind, graver, or begun anew."""
+        key, rank = _key(episode), SEVERITIES.index(episode.rule.severity)
         gravest, reported_us = incident.reported.get(key, (-1, NEVER))
         if rank <= gravest and (episode.first_us <= reported_us or t_us < reported_us + AGAIN_US):
             return
@@ -174,6 +180,10 @@ class Incidents:
         duration_s = (incident.last_us - incident.first_us) / US
         counts = {"duration_s": duration_s, "frames": incident.frames, "checks": incident.checks}
         self.events.append(event("clear", t_us, **incident.identity, **counts))
+
+
+def _key(episode: Episode) -> tuple[int, str, str]:
+    return episode.can_id, episode.check, episode.rule.kind
 
 
 def _name(can_id: int) -> str | None:

@@ -34,6 +34,7 @@ class Episode:
     confirmed: bool = False
     fields: Mapping[str, Any] = field(default_factory=dict)
     evidence: Evidence = NO_EVIDENCE
+    incident: int = 0  # the number of the one that it has joined
 
     @property
     def waiting(self) -> bool:

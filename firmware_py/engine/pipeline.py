@@ -8,9 +8,11 @@ from functools import partial
 from operator import itemgetter
 from typing import Any
 
+from firmware_py.can import j1939
 from firmware_py.can.streams import NEVER
 from firmware_py.checks import CHECKS
-from firmware_py.checks.base import BUS, Evidence, Flags
+from firmware_py.checks.base import BUS, NOTICE, Evidence, Flags, Role
+from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
 from firmware_py.engine.names import Names
@@ -57,6 +59,7 @@ class Engine:
         self.fit = FitWatch(ids)
         self.asleep = True
         self.armed = False  # the bus has been awake for long enough for the checks to start
+        self.workshop = False  # set by the operator: what a workshop does is a notice
         self.on_confirm: Callable[[Episode], None] | None = None
         self._profile, self._names = profile, Names(profile)
         self._period_us = dict(zip(ids["can_id"].tolist(), ids["period_us"].tolist(), strict=True))
@@ -112,7 +115,7 @@ class Engine:
 
     def finish(self) -> list[Event]:
         """Close the open incidents."""
-        self.incidents.close_all(self._now_us)
+        self._close_all(self._now_us)
         return self._take()
 
     def summary(self) -> Event:
@@ -131,13 +134,20 @@ class Engine:
         self._suppressor.forget_conditions()
         if self._frame_us - self._woke_us >= SHORTEST_WAKING_US:
             self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
-        self._debouncer = Debouncer(self._period_us)
+        self._debouncer, self._aftermath = Debouncer(self._period_us), Aftermath()
 
     def _sleep(self, t_us: int) -> None:
         """What comes after is judged as it would be alone."""
-        self.incidents.close_all(t_us)
+        self._close_all(t_us)
         self._forget()
         self.asleep = True
+
+    def _close_all(self, t_us: int) -> None:
+        for check in self._checks:
+            for flags in check.flush():
+                for n, can_id in enumerate(flags.can_id.tolist()):
+                    self._take_flag(check.name, flags, n, 0, can_id, t_us)
+        self.incidents.close_all(t_us)
 
     def _resume(self, stretch: Stretch) -> list[Event]:
         """Begin at the first frame, after a sleep, or after a step of the clock."""
@@ -207,14 +217,26 @@ class Engine:
             t_us, self._examined + position, can_id, check, rule, describe
         )
         if episode and confirmed:
-            self.incidents.add(episode, t_us, 1)
+            self._report(episode, t_us, 1)
         elif episode:
             self._confirm(episode, t_us)
 
     def _confirm(self, episode: Episode, t_us: int) -> None:
         if self.on_confirm:
             self.on_confirm(episode)
-        self.incidents.add(episode, t_us, episode.count)
+        self._report(episode, t_us, episode.count)
+
+    def _report(self, episode: Episode, t_us: int, frames: int) -> None:
+        new = episode.count == frames
+        follows = self._aftermath.take(episode, t_us, new)
+        if not (
+            self.workshop and episode.rule.severity != NOTICE and (episode.rule.workshop or follows)
+        ):
+            self.incidents.add(episode, t_us, frames)
+            return
+        self._suppressor.count("workshop", frames)
+        if new and episode.rule.role is not Role.SUSTAINS:
+            self.incidents.excuse(episode, t_us, "workshop")
 
     def _note_condition(self, condition: Condition, t_us: int) -> None:
         self._suppressor.note(condition)
@@ -236,6 +258,7 @@ class Engine:
                 fields[name] = list(map(format_id, ids[:MAX_IDS_LISTED]))
         if evidence.payload is not None:
             fields["data"] = evidence.payload.hex().upper()
+        fields.update(evidence.fields or {}, **j1939.id_fields(can_id))
         if can_id != BUS:
             fields.update(self._names.describe(can_id, evidence))
             for check in self._checks:

@@ -104,5 +104,7 @@ class Suppressor:
         return budget.left_us > 0
 
     def _count(self, cause: Cause, flags: int) -> None:
-        name = str(cause.name).lower()
+        self.count(str(cause.name).lower(), flags)
+
+    def count(self, name: str, flags: int) -> None:
         self._counts[name] = self._counts.get(name, 0) + flags

@@ -10,6 +10,7 @@ from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.losses import Losses
 from firmware_py.preprocess.reception import Reception
 from firmware_py.preprocess.senders import Senders
+from firmware_py.preprocess.sessions import Sessions
 from firmware_py.preprocess.state import VehicleState
 from firmware_py.preprocess.traffic import POLL_US, Traffic
 from firmware_py.preprocess.unknown_ids import SteadyIds, UnknownIdTable
@@ -33,7 +34,7 @@ class Router:
         """The bus wakes at `t_us`. Nothing from before is remembered."""
         self.state = VehicleState(self._table, self._groups)
         self._reception, self._senders = Reception(self._period_us), Senders(self._period_us)
-        self._losses = Losses(self._table)
+        self._losses, self._sessions = Losses(self._table), Sessions(self._table)
         self._unknown, self._steady = UnknownIdTable(), SteadyIds()
         self._woke_us, self._settling_us = t_us, SETTLE_US
         self._now_us = self._lost_us = self._bunched_us = self._off_us = NEVER
@@ -86,7 +87,8 @@ class Router:
         paced = before_us >= bunched_us[known.position]
         started = heard_us - known.previous(heard_us, self._heard_us) > self._absence_us[known.slot]
         unknown, unknown_gap_us = self._unknown(frames, (~trained).nonzero()[0])
-        running, new_ecus = self._steady(unknown, unknown_gap_us)
+        talk = self._sessions(frames, slot, trained)
+        running, new_ecus = self._steady(unknown, unknown_gap_us, talk.member)
 
         conditions += [*timing.conditions, *states.conditions, *new_ecus]
         conditions += self._losses(known, polls, frames.t_us, present)
@@ -104,6 +106,8 @@ class Router:
             frames=frames,
             timely=timely,
             awake=frames.t_us - self._woke_us >= self._settling_us,
+            in_session=talk.member,
+            messages=talk.messages,
             known=known,
             gap_us=gap_us,
             contested=self._senders(known, gap_us) if self._tells_senders else gap_us < 0,

@@ -9,6 +9,7 @@ from firmware_py.can.fields import payload_views
 from firmware_py.can.streams import Streams
 from firmware_py.frames import Array, FrameBatch
 from firmware_py.preprocess.conditions import Condition
+from firmware_py.preprocess.sessions import Answer, Request
 from firmware_py.preprocess.state import Change
 
 POLL_US = 100_000  # how often the state of all IDs is compared
@@ -19,6 +20,8 @@ class Traffic:
     frames: FrameBatch  # in arrival order; a `position` is an index into this
     timely: Array  # (frames,) it was sent when it seems to be: not from a backlog, nor repeated
     awake: Array  # (frames,) the bus has been awake for SETTLE_US
+    in_session: Array  # (frames,) it belongs to diagnostics, or to J1939's network management
+    messages: list[Request | Answer]  # of diagnostics
 
     known: Streams  # the frames of trained IDs; the next five have a row for each
     gap_us: Array  # since the ID's frame before

@@ -54,20 +54,27 @@ class SteadyIds:
         self._members: dict[int, int] = {}  # of new ECUs: when each was last found running
         self._second = np.zeros(UNKNOWN_SLOTS, np.int64)
         self._joined_us = self._renewed_us = NEVER
+        self._slow = 0, NEVER  # the latest unknown ID that came again at a slower pace, and when
 
-    def __call__(self, unknown: Streams | None, gap_us: Array) -> tuple[Array, list[Condition]]:
-        """For each frame, whether its ID is running."""
+    def __call__(
+        self, unknown: Streams | None, gap_us: Array, in_session: Array
+    ) -> tuple[Array, list[Condition]]:
+        """For each frame, whether its ID is running. `in_session` is by position."""
         if unknown is None:
             return np.zeros(0, bool), []
         t_us = unknown.frames.t_us
         running = t_us - unknown.held(t_us, gap_us > STEADY_GAP_US, self._since_us) >= STEADY_US
-        running &= unknown.frames.is_data
+        plain = unknown.frames.is_data > in_session[unknown.position]
+        running &= plain
         began = running > unknown.previous(running, self._running)
         goes_on = running & (t_us // US != unknown.previous(t_us // US, self._second))
-        rows, conditions = (began | goes_on).nonzero()[0], []
+        slow = plain & (gap_us > STEADY_GAP_US) & (gap_us <= STEADY_US + STEADY_GAP_US)
+        rows, conditions = (began | goes_on | slow).nonzero()[0], []
         for row in rows[unknown.position[rows].argsort()].tolist():
-            now_us = int(t_us[row])
-            if self._note(int(unknown.frames.can_id[row]), now_us, bool(began[row])):
+            can_id, now_us = int(unknown.frames.can_id[row]), int(t_us[row])
+            if slow[row]:
+                self._slow = can_id, now_us
+            elif self._note(can_id, now_us, bool(began[row])):
                 at, members = int(unknown.position[row]), list(self._members)
                 until_us = now_us + LAPSE_US + RUN_ON * (now_us - self._joined_us)
                 conditions.append(Condition(at, Cause.NEW_ECU, until_us, members))
@@ -78,7 +85,7 @@ class SteadyIds:
         if began:
             self._began = {i: at for i, at in self._began.items() if now_us - at <= STEADY_US}
             self._began[can_id] = now_us
-        joined = began and len(self._began) >= MIN_IDS_OF_AN_ECU
+        joined = began and self._make_an_ecu(self._began, now_us)
         if joined:
             self._members, self._joined_us = self._members | self._began, now_us
         elif can_id in self._members:
@@ -87,4 +94,10 @@ class SteadyIds:
             return False
         self._members = {i: at for i, at in self._members.items() if now_us - at <= LAPSE_US}
         self._renewed_us = now_us
-        return len(self._members) >= MIN_IDS_OF_AN_ECU
+        return self._make_an_ecu(self._members, now_us)
+
+    def _make_an_ecu(self, running: dict[int, int], now_us: int) -> bool:
+        """One of an ECU's IDs may be too slow to be running."""
+        slow_id, slow_us = self._slow
+        slow = now_us - slow_us <= LAPSE_US and slow_id not in running
+        return len(running) + slow >= MIN_IDS_OF_AN_ECU

@@ -52,6 +52,7 @@ def _describe(event: Event) -> str:
     if event["event"] == "status":
         parts += [f"bus {get('bus')}", f"lag {get('lag_ms')} ms"]
         parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)
+        parts += [f"workshop for {get('workshop_s')} s"] * ("workshop_s" in event)
         parts += [f"open: {_subject(incident)}" for incident in _objects(get("open"))]
     return ", ".join(parts + [f"unsent {get('unsent')}"] * ("unsent" in event))
 
@@ -60,6 +61,8 @@ def _subject(incident: Event) -> str:
     get = incident.get
     name = f" {get('message')}" if "message" in incident else ""
     sender = f" from {get('sender')}" if "sender" in incident else ""
+    if isinstance(source := get("source_address"), int):
+        name += f" (PGN {get('pgn')}, source 0x{source:02X})"
     return f"#{get('incident')} {get('can_id') or 'bus'}{name}{sender} {get('reason')}"
 
 

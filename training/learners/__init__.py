@@ -20,8 +20,10 @@ from training.learners import (
     burst,
     checksum,
     counter,
+    diagnostics,
     flood,
     freeze,
+    j1939,
     length,
     lone_id,
     plausibility,
@@ -54,6 +56,8 @@ WHOLE_BUS: dict[str, Callable[[Corpus, Calibration], Rows]] = {
     "plausibility": plausibility.learn,
     "rogue": rogue.learn,
     "lone_id": lone_id.learn,
+    "diagnostics": diagnostics.learn,
+    "j1939": j1939.learn,
 }
 
 

@@ -8,7 +8,7 @@ from firmware_py.checks import REPLACED
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 
-BUS_CHECKS = ("flood", "unknown_ids", "rogue")
+BUS_CHECKS = ("flood", "unknown_ids", "rogue", "diagnostics", "j1939")
 TIMING_CHECKS = ("forest", "rate", "silence", "burst", "slow")
 PAYLOAD_CHECKS = ("counter", "checksum", "plausibility", "blank", "freeze", "replay", *REPLACED)
 

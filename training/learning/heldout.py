@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from firmware_py.can.fields import Field
+from firmware_py.checks import CHECKS
 from firmware_py.checks.base import BUS, NOTICE
 from firmware_py.engine import Engine
 from firmware_py.engine.debounce import Episode
@@ -37,7 +38,8 @@ def trial(
     misfires: Counter[Misfire] = Counter()
 
     def note(episode: Episode) -> None:
-        if episode.can_id != BUS and episode.rule.severity != NOTICE:
+        armed = episode.can_id != BUS and not CHECKS[episode.check].lists_habits
+        if armed and episode.rule.severity != NOTICE:
             misfires[Misfire(episode.check, episode.can_id, episode.evidence.field)] += 1
 
     for span in held_out.spans:

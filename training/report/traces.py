@@ -17,6 +17,7 @@ from firmware_py.engine import names
 from firmware_py.events import Event
 from firmware_py.frames import FD_BYTES, US, Array, FrameBatch, format_id, make_id
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.sessions import likeliest_start
 from training.data.stream import run_lengths
 
 
@@ -161,6 +162,20 @@ def _series(scene: Scene, row: Array) -> tuple[Array, Array]:
     return own.t_us[carried], wrapped(values, 1 << int(row["width"])) if row["signed"] else values
 
 
+def _first_byte(scene: Scene) -> Trace:
+    own = scene.own
+    return Trace("the first byte of each frame", own.t_us, own.data[:, 0])
+
+
+def _services(scene: Scene) -> Trace:
+    own = scene.own
+    starts = [likeliest_start(bytes(d[:n])) for d, n in zip(own.data, own.length, strict=True)]
+    if not any(starts):  # XCP
+        return _first_byte(scene)
+    asked = np.array([start.head[0] for start in starts if start])
+    return Trace("the service requested", own.t_us[list(map(bool, starts))], asked)
+
+
 def _blank(scene: Scene) -> Trace:
     own = scene.own
     ones = np.unpackbits(own.data, axis=1).sum(axis=1)
@@ -207,6 +222,8 @@ _TRACES: dict[str, Callable[[Scene], Trace]] = {
     "counter": _counter,
     "checksum": _checksum,
     **dict.fromkeys((Plausibility.name, *REPLACED), _prediction),
+    "diagnostics": _services,
+    "j1939": _first_byte,
     "blank": _blank,
     "freeze": _freeze,
     "replay": _replay,

@@ -12,8 +12,15 @@ from training.data.truth import Attack
 from training.simulator import vehicle
 
 ATTACK_US = 2_600_000
+TESTER = 0x7E0
 DEMO_SECONDS = 27
-DEMO_PLAN = (("inject", 4.0), ("masquerade", 9.0), ("suspend", 14.0), ("fuzz", 20.0))
+DEMO_PLAN = (
+    ("inject", 4.0),
+    ("masquerade", 9.0),
+    ("diagnostic", 13.9),
+    ("suspend", 14.0),
+    ("fuzz", 20.0),
+)
 
 # An edit gets the drive, which frames are the target's during the attack, and the attack.
 Edit = Callable[[FrameBatch, Array, Attack], list[FrameBatch]]
@@ -82,6 +89,14 @@ def _fuzz(frames: FrameBatch, _: Array, truth: Attack) -> list[FrameBatch]:
     ]
 
 
+def _diagnostic(frames: FrameBatch, _: Array, truth: Attack) -> list[FrameBatch]:
+    """An ECU is sent to its boot loader, agrees, and is kept there."""
+    talk = [(0, TESTER, "021002"), (12_000, TESTER + 8, "065002003201F4")]
+    talk += [(t_us, TESTER, "023E80") for t_us in range(US, ATTACK_US, US)]
+    rows = [(truth.start_us + t, i, bytes.fromhex(data).ljust(8, b"\x55")) for t, i, data in talk]
+    return [frames, FrameBatch.from_rows(rows)]
+
+
 ATTACKS: dict[str, tuple[int | None, Edit]] = {
     "inject": (vehicle.ENGINE, _inject),
     "suspend": (vehicle.BRAKES, _suspend),
@@ -90,4 +105,5 @@ ATTACKS: dict[str, tuple[int | None, Edit]] = {
     "replay": (vehicle.STEERING, _replay),
     "flood": (None, _flood),
     "fuzz": (None, _fuzz),
+    "diagnostic": (TESTER, _diagnostic),
 }

@@ -59,6 +59,8 @@ CASES = {
     ),
     "rogue": (added(DRIVE, np.arange(12, 16, 0.1), 0x666), "0x666", "a steady 10 frames/s"),
     "lone_id": (added(DRIVE[:0], np.arange(12, 16, 0.05), ENGINE), "0x0C0", "runs alone"),
+    "diagnostics": (attack(DRIVE, "diagnostic", 12)[0], "0x7E0", "programming session requested"),
+    "j1939": (added(DRIVE, [12.1], EXTENDED | 0x18EEFF00), "0x18EEFF00", "under a new NAME"),
 }
 
 

@@ -22,7 +22,7 @@ LATER = during(DRIVE, 15, 99)
 
 
 def eventful():
-    plan = [(kind, 5.0 + 4 * n) for n, kind in enumerate(ATTACKS)]
+    plan = [(kind, 5.0 + 3.7 * n) for n, kind in enumerate(ATTACKS)]
     frames = added(attacked_drive(5, 36, plan)[0], [8.0, 8.1], [0x666, 0x7E0])
     frames = added(added(frames, np.arange(20, 24, 0.04), 0x667), np.arange(4) / 500 + 33, 0x300)
     frames = frames[~during(frames, 19.0, 19.3)]
@@ -82,6 +82,11 @@ def between(can_id):
     return (t_s[1:] + t_s[:-1]) / 2
 
 
+def long_answer():
+    first = added(DRIVE, [10], 0x7E8, bytes.fromhex("10000001000063AA"))
+    return added(first, np.arange(10.001, 16, 0.0007), 0x7E8, b"\x21" * 8)
+
+
 ORDINARY = {
     "another drive": drive(11, 90),
     "batched timestamps": replace(DRIVE, t_us=DRIVE.t_us // 10_000 * 10_000),
@@ -101,8 +106,7 @@ ORDINARY = {
     "clock back 10 s": shifted(DRIVE, LATER, -10),
     "sleep and wake": FrameBatch.concatenate([DRIVE, shifted(drive(4, 20), True, 100)]),
     "key-off and on": FrameBatch.concatenate([DRIVE, shifted(drive(4, 20), True, 30)]),
-    "a tester's scan": added(DRIVE, np.arange(256) * 0.004 + 10, 0x700 + np.arange(256)),
-    "an ECU flashed": added(DRIVE, np.arange(10, 20, 0.0007), 0x7E0),
+    "a long answer at the bus's speed": long_answer(),
     "a switch on a 100 ms ID": event_message(0x3E0, np.arange(10, 20, 0.73), repeats=3),
     "a switch on a 50 ms ID": event_message(0x300, np.arange(10, 20, 0.73), repeats=1),
     "a button on a 50 ms ID": event_message(0x300, np.array([12, 12.2]), repeats=3),
@@ -117,7 +121,12 @@ ORDINARY = {
         np.isin(DRIVE.can_id, [0x2F0, 0x3E0, 0x500]) & (DRIVE.t_us // 100_000 % 2 == 0) | LATER
     ],
     "a quarter of the IDs reset for 2 s": DRIVE[~during(DRIVE, 15, 17, 0x200, 0x208, 0x210, 0x218)],
-    "J1939 transport": added(DRIVE, np.arange(10, 12, 0.001), EXTENDED | 0x1CEB0017),
+    "J1939 transport": added(
+        added(DRIVE, [10], EXTENDED | 0x1CEC0017, bytes.fromhex("10F906FFFF00EF00")),
+        np.arange(10.001, 10.255, 0.001),
+        EXTENDED | 0x1CEB0017,
+        b"\1" * 8,
+    ),
 }
 
 
@@ -154,8 +163,8 @@ def test_one_attack_is_one_incident(profile, kind):
         alert["can_id"],
         alert["reason"],
     ]
-    assert 0 < clear["duration_s"] < 3
-    assert clear["frames"] > 1
+    assert 0 <= clear["duration_s"] < 3
+    assert clear["frames"] > (kind != "diagnostic")
 
 
 def test_ids_starved_by_a_flood_are_no_incidents_of_their_own(profile):
@@ -228,7 +237,8 @@ def test_a_flood_from_power_on_does_not_pass_for_another_vehicle(profile, ids):
     times_s = np.arange(0, 8, 0.0004)
     events = scan(profile, added(DRIVE[:0], times_s, np.resize(np.array(ids), len(times_s))))
     assert "bundle_mismatch" not in notices(events)
-    assert [can_id for can_id, _ in alerts(events)] == [None]
+    assert [i for i, reason in alerts(events) if not i or reason != "j1939"] == [None]
+    assert len(alerts(events)) <= 5  # some random 29-bit IDs are commands
     assert of_kind(events, "alert")[0]["t"] < 2.5
 
 

@@ -133,7 +133,7 @@ def test_the_page_plots_each_kind_of_incident_and_keeps_names_as_text(profile, c
     assert not {"script", "img", "link"} & {tag for tag, _ in tags}
     plots = [attributes["d"] for tag, attributes in tags if tag == "path"]
     assert len(plots) == len(outcome.verdict.incidents)
-    assert plots[0].count("M") > 20
+    assert plots[0].count("M") > 20 * (check not in ("diagnostics", "j1939"))
 
 
 def test_an_escalation_finds_an_attack_and_is_on_the_page(profile):

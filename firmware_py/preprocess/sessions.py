@@ -1,0 +1,244 @@
+"""Reads diagnostic sessions: which frames belong to one, what they ask, and what is answered.
+
+A frame belongs by what it holds, and not by its ID alone. Any other frame on such an ID is judged
+like one on any other ID.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.can import isotp, j1939, services
+from firmware_py.can.recent import Recent
+from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, XCP_CONNECT
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
+
+MAX_IDS = 512  # of each kind of thing that is remembered
+MAX_XCP_LINKS = 16
+ANSWER_US = 5 * US  # the longest that an ECU may take, once it has asked for time
+TALK_US = 5 * US  # after this long without a message, an ECU ends the session
+XCP_LINK_US = 3600 * US
+# Frames that may follow a message: the largest classic one, in case its first frame was lost.
+SPARE_FRAMES = 600
+FIRST_XCP_COMMAND, XCP_REFUSAL, XCP_AGREEMENT, FIRST_XCP_ANSWER = 0xC0, 0xFE, 0xFF, 0xFC
+XCP_VERSIONS = b"\x01\x01"  # of the protocol and of its transport, which end a CONNECT's answer
+
+_MANAGEMENT = j1939.PgnFilter(*j1939.MANAGEMENT)
+_IS_SERVICE = np.array(
+    [
+        n in SERVICES or n - services.POSITIVE in SERVICES or n == services.NEGATIVE
+        for n in range(256)
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    position: int
+    t_us: int
+    can_id: int
+    data: bytes
+    service: int
+    start: isotp.Start
+    sound: bool  # the service is known, and the length is one of its own
+
+    @property
+    def subject(self) -> bytes:
+        return services.subject(self.service, self.start.head)
+
+    @property
+    def harm(self) -> services.Harm | None:
+        return services.harm_of(self.service, self.start.head)
+
+
+class Answer(NamedTuple):
+    position: int
+    t_us: int
+    can_id: int
+    code: int  # AGREED, PENDING or why not
+    request: Request | None
+    mistaken: bool = False  # it answers a request that differs from that one in a single bit
+
+
+class Talk(NamedTuple):
+    """A batch's share of the sessions."""
+
+    member: Array  # (frames,) the frame belongs to one
+    messages: list[Request | Answer]
+
+
+@dataclass
+class _Talker:
+    """An ID that has begun a message of late."""
+
+    offset: int
+    owed: int  # bytes of that message that are still to come
+    spare: int  # frames
+
+
+class Sessions:
+    def __init__(self, ids: Array) -> None:
+        # A trained ID on a schedule is an ordinary message, or a fitted tester's heartbeat.
+        self._examined = isotp.in_usual_range(ids["can_id"]) & (
+            (ids["period_us"] == 0) | (ids["can_id"] >= isotp.FIRST_MAKERS_ID)
+        )
+        self._talkers: Recent[int, _Talker] = Recent(MAX_IDS, TALK_US)
+        self._paired: Recent[int, bool] = Recent(MAX_IDS, TALK_US)  # it answered, or was answered
+        self._by_id: Recent[int, Request] = Recent(MAX_IDS, ANSWER_US)
+        self._by_service: Recent[int, Request] = Recent(MAX_IDS, ANSWER_US)
+        self._xcp: Recent[int, int] = Recent(2 * MAX_XCP_LINKS, XCP_LINK_US)  # to the command ID
+        self._messages: list[Request | Answer] = []
+
+    def __call__(self, frames: FrameBatch, slot: Array, trained: Array) -> Talk:
+        """`slot` is each frame's row among the trained IDs, where it is `trained`."""
+        member, self._messages = _MANAGEMENT(frames.can_id), []
+        rows = np.where(trained, self._examined.take(slot), frames.is_data > member).nonzero()[0]
+        if len(rows):
+            own = frames[rows]
+            usual = isotp.in_usual_range(own.can_id)
+            columns = (rows, own.t_us, own.can_id, usual, own.length, np.arange(len(rows)))
+            chosen, content = _may_belong(own.data, usual), own.data.tobytes()
+            for at, t_us, can_id, is_usual, length, row in zip(
+                *(column[chosen].tolist() for column in columns), strict=True
+            ):
+                first = row * own.data.shape[1]
+                fits = self._read(at, t_us, can_id, content[first : first + length])
+                member[at] = fits and (is_usual or bool(self._paired.get(can_id, t_us)))
+        return Talk(member, self._messages)
+
+    def _read(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
+        """Whether the frame is one of a session's."""
+        if data and data[0] >= FIRST_XCP_COMMAND and self._read_xcp(at, t_us, can_id, data):
+            return True
+        talker = self._talkers.get(can_id, t_us)
+        follows = talker is not None and isotp.is_consecutive(data, talker.offset)
+        start = None if talker and follows and talker.owed > 0 else likeliest_start(data)
+        if start and _is_meant(start):
+            owed = start.size - len(start.head)
+            self._talkers.put(can_id, t_us, _Talker(start.offset, owed, SPARE_FRAMES))
+            self._take(at, t_us, can_id, data, start)
+            return True
+        if talker and follows:
+            talker.owed -= len(data) - talker.offset - 1
+            talker.spare -= talker.owed < 0
+            self._talkers.put(can_id, t_us, talker)
+            return talker.spare > 0
+        if isotp.is_flow_control(data):
+            return True
+        if start:
+            self._take(at, t_us, can_id, data, start)
+        return False
+
+    def _take(self, at: int, t_us: int, can_id: int, data: bytes, start: isotp.Start) -> None:
+        if answered := services.answered_service(start.head):
+            self._answer(at, t_us, can_id, start, *answered)
+        elif can_id not in isotp.OBD_REPLIES:
+            sound = _is_meant(start)
+            self._ask(Request(at, t_us, can_id, data, start.head[0], start, sound))
+
+    def _ask(self, request: Request) -> None:
+        self._by_id.put(request.can_id, request.t_us, request)
+        self._by_service.put(request.service, request.t_us, request)
+        self._messages.append(request)
+
+    def _answer(
+        self, at: int, t_us: int, can_id: int, start: isotp.Start, service: int, code: int
+    ) -> None:
+        """Makers pair their IDs as they like, so any ID may answer the latest such request."""
+        partner = self._by_id.get(isotp.partner(can_id) or -1, t_us)
+        subject = None if code != AGREED else services.subject(service, start.head)
+        for request in (partner, self._by_service.get(service, t_us)):
+            matches = request and request.can_id != can_id and _may_answer(start, request)
+            if request and matches and not _distance(request, service, subject):
+                self._pair(Answer(at, t_us, can_id, code, request), request)
+                return
+        request = partner or self._by_id.get(isotp.OBD_TO_ALL, t_us)
+        mistaken = request is not None and _distance(request, service, subject) == 1
+        self._messages.append(
+            Answer(at, t_us, can_id, code, request if mistaken else None, mistaken)
+        )
+
+    def _pair(self, answer: Answer, request: Request) -> None:
+        self._messages.append(answer)
+        for can_id in (answer.can_id, request.can_id):
+            self._paired.put(can_id, answer.t_us, True)
+        if answer.code == PENDING:
+            self._by_id.put(request.can_id, answer.t_us, request)
+            self._by_service.put(request.service, answer.t_us, request)
+
+    def _read_xcp(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
+        """XCP has no IDs of its own, and 0xFF is a common filler: an answered CONNECT shows it."""
+        connect = self._by_service.get(XCP_CONNECT, t_us)
+        if connect and connect.can_id != can_id and _accepts_connection(data):
+            for linked in (can_id, connect.can_id):
+                self._xcp.put(linked, t_us, connect.can_id)
+        commands = self._xcp.get(can_id, t_us)
+        connects = XCP | data[0] == XCP_CONNECT and data[1:2] in (b"\0", b"\1")
+        if commands == can_id or (commands is None and connects and len(set(data[2:])) <= 1):
+            known, start = SERVICES.get(XCP | data[0]), isotp.Start(None, len(data), data, True)
+            sound = known is None or known.fits(len(data))
+            self._ask(Request(at, t_us, can_id, data, XCP | data[0], start, sound))
+        elif commands is not None and data[0] >= XCP_REFUSAL:
+            code = AGREED if data[0] == XCP_AGREEMENT else XCP | int.from_bytes(data[1:2], "big")
+            if request := self._by_id.get(commands, t_us):
+                self._pair(Answer(at, t_us, can_id, code, request), request)
+        return commands == can_id or (commands is not None and data[0] >= FIRST_XCP_ANSWER)
+
+
+def _may_belong(data: Array, usual: Array) -> Array:
+    """Spares the slow path most of a flood or a fuzzer's frames."""
+    kinds = data[:, :2] >> 4
+    begins = (kinds <= isotp.FIRST).any(axis=1) & _IS_SERVICE.take(data[:, 1:4]).any(axis=1)
+    follows = ((kinds == isotp.CONSECUTIVE) | (kinds == isotp.FLOW_CONTROL)).any(axis=1)
+    may: Array = usual | begins | follows | (data[:, 0] >= FIRST_XCP_COMMAND)
+    return may
+
+
+def likeliest_start(data: bytes) -> isotp.Start | None:
+    """With or without an address byte: the reading that makes sense, and leaves no stray bytes."""
+    plain = isotp.read_start(data, 0)
+    if plain and plain.tidy and plain.whole and _is_meant(plain):
+        return plain
+    addressed = isotp.read_start(data, 1)
+    if addressed is None or plain is None:
+        return plain or addressed
+    # An address such as 0x10 or 0x12 also reads as a first frame, of a request unusually long.
+    whole = addressed.tidy and addressed.whole
+    long_answer = not plain.whole and plain.head[0] & services.POSITIVE
+    better = not _is_meant(plain) or (whole and not long_answer and not _changes_state(plain))
+    return addressed if _is_meant(addressed) and better else plain
+
+
+def _changes_state(start: isotp.Start) -> bool:
+    return services.harm_of(start.head[0], start.head) is not None
+
+
+def _is_meant(start: isotp.Start) -> bool:
+    """It is a known service's answer, or its request at a length that the service has."""
+    if answered := services.answered_service(start.head):
+        return answered[0] in SERVICES or answered[1] != AGREED
+    return start.head[0] in SERVICES and SERVICES[start.head[0]].fits(start.size)
+
+
+def _may_answer(answer: isotp.Start, request: Request) -> bool:
+    """Two ordinary messages can pass for long ones. A change of state has a short answer."""
+    if request.harm is None or isotp.is_reserved(request.can_id):
+        return True
+    return answer.whole and (answer.tidy or (request.start.whole and request.start.tidy))
+
+
+def _distance(request: Request, service: int, subject: bytes | None) -> int:
+    """In how many bits the request differs from what an answer says that it was."""
+    bits = (request.service ^ service).bit_count()
+    if subject is not None:
+        asked = services.subject(service, request.start.head)
+        bits += sum((a ^ b).bit_count() for a, b in zip(asked, subject, strict=False))
+    return bits
+
+
+def _accepts_connection(data: bytes) -> bool:
+    sized = len(data) >= CLASSIC_BYTES and CLASSIC_BYTES <= data[3] <= FD_BYTES
+    return sized and data[0] == XCP_AGREEMENT and data[6:8] == XCP_VERSIONS
