@@ -9,12 +9,12 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from firmware_py import cli
-from firmware_py.cli import doctor, record, run, scan
+from firmware_py.cli import doctor, record, run, scan, workshop
 
 
 def parser() -> cli.Parser:
     parser = cli.Parser(prog="python -m firmware_py", description="The gateway runtime.")
-    return cli.with_commands(parser, run, scan, record, doctor)
+    return cli.with_commands(parser, run, scan, record, doctor, workshop)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import changes, interface, setup, staging, switch
-from .system import CURRENT, HOME, PREVIOUS, ROOT, Failure, target_of
+from .system import CURRENT, HOME, PREVIOUS, ROOT, STATE, Failure, target_of
 
 HERE = Path(__file__).resolve().parent.parent  # the kit or the release
 
@@ -69,6 +69,14 @@ def doctor() -> None:
     sys.exit(subprocess.run([*command, CURRENT / "gateway.toml"], cwd=CURRENT / "lib").returncode)
 
 
+def workshop(minutes: str) -> None:
+    """Let a workshop use diagnostics for some minutes; 0 ends that."""
+    if os.geteuid() and Path("/") == ROOT:
+        raise Failure("this changes what the gateway reports; run it with sudo")
+    command = [sys.executable, "-B", "-s", "-m", "firmware_py", "workshop", "--state", STATE]
+    sys.exit(subprocess.run([*map(str, command), "--", minutes], cwd=CURRENT / "lib").returncode)
+
+
 def can_up() -> None:
     """Bring up the CAN interface; pird-can.service runs this."""
     interface.bring_up(target_of(HERE))
@@ -83,11 +91,20 @@ def abandon() -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="pird", description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    actions: tuple[Callable[..., None], ...] = (doctor, install, rollback, can_up, abandon)
+    actions: tuple[Callable[..., None], ...] = (
+        doctor,
+        workshop,
+        install,
+        rollback,
+        can_up,
+        abandon,
+    )
     for action in actions:
         name = action.__name__.replace("_", "-")
         command = commands.add_parser(name, help=action.__doc__)
         command.set_defaults(action=action)
+        if action is workshop:
+            command.add_argument("minutes", metavar="MINUTES")
         if action in (install, rollback):
             about = "even if it acknowledges frames, or drops or replaces the trusted key"
             command.add_argument(changes.FLAG, action="store_true", help=about)

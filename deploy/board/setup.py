@@ -7,7 +7,7 @@ from pathlib import Path
 from . import bootfiles
 from .files import link_atomically, write_atomically
 from .switch import CAN, INSTALLED_UNITS
-from .system import ROOT, Failure, attempt, run, say, target_of
+from .system import ROOT, STATE, Failure, attempt, run, say, target_of
 
 USER = "pird"
 BOOT = ROOT / "boot/firmware"
@@ -17,9 +17,8 @@ def add_user() -> None:
     users = ROOT / "etc/sysusers.d/pird.conf"
     write_atomically(users, f'u {USER} - "PIRD Gateway"\n'.encode())
     run("systemd-sysusers", users)
-    state = ROOT / "var/lib/pird"
-    state.mkdir(parents=True, exist_ok=True)
-    run("chown", f"{USER}:", state)
+    STATE.mkdir(parents=True, exist_ok=True)
+    run("chown", f"{USER}:", STATE)
 
 
 def check_overlays(release: Path) -> None:

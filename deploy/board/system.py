@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(os.environ.get("PIRD_ROOT") or "/")  # like DESTDIR: another one is for tests
-HOME = ROOT / "opt/pird"
+HOME, STATE = ROOT / "opt/pird", ROOT / "var/lib/pird"
 CURRENT, PREVIOUS, RELEASES = HOME / "current", HOME / "previous", HOME / "releases"
 
 

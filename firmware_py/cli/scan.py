@@ -16,6 +16,9 @@ logger = logging.getLogger(__name__)
 def configure(parser: cli.Parser) -> None:
     parser.add_argument("--bundle", type=Path, required=True, metavar="DIR")
     cli.add_channel(parser)
+    parser.add_argument(
+        "--workshop", action="store_true", help="it was recorded in one: diagnostics are notices"
+    )
     parser.add_argument("log", type=Path, metavar="LOG", help="a capture in any known format")
 
 
@@ -31,6 +34,7 @@ def execute(args: argparse.Namespace) -> int:
         skip_mf4_support()
     encoder = Encoder()
     engine = Engine(load_bundle(args.bundle))
+    engine.workshop = getattr(args, "workshop", False)
     for event in engine.scan(read_log(args.log, args.channel)):
         sys.stdout.write(encoder.line(event).decode())
     if not engine.armed:

@@ -50,6 +50,7 @@ class Settings:
     trusted_key: Path | None = _setting(None, Path, "FILE", "accept only bundles that it signed")
     driver_options: Mapping[str, Any] | None = _setting(None, dict, "", "for python-can's Bus")
     bench: bool = _setting(False, bool, "", "acknowledge frames; never use it in a vehicle")
+    state: Path | None = _setting(None, Path, "DIR", "keep what must outlast a restart here")
 
     @property
     def acknowledges(self) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -21,6 +22,7 @@ from firmware_py.runtime.receiver import Receiver
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.runtime.signals import Signals
 from firmware_py.runtime.systemd import Systemd
+from firmware_py.runtime.workshop import Workshop
 from firmware_py.sources.base import Source
 
 INCIDENTS_IN_STATUS = 8
@@ -47,12 +49,15 @@ class Gateway:
         self._loading: Future[Profile] | None = None
         self._started_s = self._status_s = time.monotonic()
         self._lag_us = 0
+        self._workshop = Workshop(settings.state, self._reporter.notify) if settings.state else None
 
     def run(self) -> None:
         """Until SIGTERM or SIGINT."""
         sys.setswitchinterval(SWITCH_INTERVAL_S)
         gc.freeze()  # or a full collection walks every imported module, and delays a batch
         try:
+            if self._workshop:
+                self._workshop.start()
             self._receiver.connect()
             self._send_status()
             self._systemd.tell("READY=1")
@@ -61,6 +66,8 @@ class Gateway:
             self._systemd.tell("STOPPING=1")
             self._finish()
         finally:
+            if self._workshop:
+                self._workshop.close()
             self._reporter.close()
             self._receiver.close()
 
@@ -75,7 +82,9 @@ class Gateway:
 
     def _take_frames(self, longest_s: float) -> int:
         count = 0
-        for frames, lost in self._receiver.poll(longest_s):
+        batches = self._receiver.poll(longest_s)
+        self._engine.workshop = bool(self._workshop and self._workshop.left_s)
+        for frames, lost in batches:
             if lost is not None:
                 self._engine.note_loss(lost)
             if len(frames):
@@ -119,6 +128,8 @@ class Gateway:
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,
         )
+        if self._workshop and (left_s := self._workshop.left_s):
+            status["workshop_s"] = math.ceil(left_s)
         self._reporter.send([self._with_unsent(status)])
         self._status_s, self._lag_us = now_s + self._settings.heartbeat_s, 0
 

@@ -278,3 +278,19 @@ def test_recording_from_an_adapter_that_never_comes_is_an_error(tmp_path):
         command("firmware_py", "record", *flags, "--out", tmp_path / "a")
     )
     assert not list(tmp_path.iterdir())
+
+
+def test_the_operators_allowance_reaches_a_running_gateway_and_ends(udp, tmp_path):
+    gateway, bus = udp("--state", tmp_path)
+    reset = FrameBatch.from_rows([(0, 0x7E0, bytes.fromhex("021181"))])
+    gateway.ready()
+    command("firmware_py", "workshop", 30, "--state", tmp_path)
+    gateway.noticed("workshop_on")
+    bus.send(reset)
+    gateway.noticed("workshop")
+    assert eventually(lambda: of_kind(gateway.events, "status")[-1].get("workshop_s")) <= 1800
+    assert alerts(gateway.events) == []
+    command("firmware_py", "workshop", 0, "--state", tmp_path)
+    gateway.noticed("workshop_off")
+    bus.send(reset)
+    assert eventually(lambda: alerts(gateway.events)) == [("0x7E0", "diagnostics")]
