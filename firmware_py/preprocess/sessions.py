@@ -151,7 +151,7 @@ class Sessions:
         partner = self._by_id.get(isotp.partner(can_id) or -1, t_us)
         subject = None if code != AGREED else services.subject(service, start.head)
         for request in (partner, self._by_service.get(service, t_us)):
-            matches = request and request.can_id != can_id and _may_answer(start, request)
+            matches = request and request.can_id != can_id and self._may_answer(start, request)
             if request and matches and not _distance(request, service, subject):
                 self._pair(Answer(at, t_us, can_id, code, request), request)
                 return
@@ -160,6 +160,18 @@ class Sessions:
         self._messages.append(
             Answer(at, t_us, can_id, code, request if mistaken else None, mistaken)
         )
+
+    def _may_answer(self, answer: isotp.Start, request: Request) -> bool:
+        """Two ordinary messages can pass for a request and its answer. But an ECU answers only a
+        message that went on, and its answer to a change of state is short.
+        """
+        if request.harm is None or isotp.is_reserved(request.can_id):
+            return True
+        start, talker = request.start, self._talkers.get(request.can_id, request.t_us)
+        if not start.whole and not (talker and talker.owed < start.size - len(start.head)):
+            return False
+        tidy = answer.tidy or (start.whole and start.tidy)
+        return answer.whole and tidy and request.service > services.LAST_OBD_MODE
 
     def _pair(self, answer: Answer, request: Request) -> None:
         self._messages.append(answer)
@@ -221,13 +233,6 @@ def _is_meant(start: isotp.Start) -> bool:
     if answered := services.answered_service(start.head):
         return answered[0] in SERVICES or answered[1] != AGREED
     return start.head[0] in SERVICES and SERVICES[start.head[0]].fits(start.size)
-
-
-def _may_answer(answer: isotp.Start, request: Request) -> bool:
-    """Two ordinary messages can pass for long ones. A change of state has a short answer."""
-    if request.harm is None or isotp.is_reserved(request.can_id):
-        return True
-    return answer.whole and (answer.tidy or (request.start.whole and request.start.tidy))
 
 
 def _distance(request: Request, service: int, subject: bytes | None) -> int:
