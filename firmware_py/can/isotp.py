@@ -7,7 +7,7 @@ from typing import NamedTuple
 from firmware_py.frames import CLASSIC_BYTES, EXTENDED, Array
 
 SINGLE, FIRST, CONSECUTIVE, FLOW_CONTROL = range(4)  # the high nibble of the control byte
-LAST_FLOW_STATUS = 0x32
+SECOND_FRAME, LAST_FLOW_STATUS = 0x21, 0x32
 OFFSETS = (0, 1)  # of the control byte: extended and mixed addressing put an address before it
 
 OBD_TO_ALL, OBD_REQUESTS, OBD_REPLIES = 0x7DF, range(0x7E0, 0x7E8), range(0x7E8, 0x7F0)
@@ -53,13 +53,9 @@ def read_start(data: bytes, offset: int) -> Start | None:
     return Start(data[0] if offset else None, size, data[at : at + size], tidy)
 
 
-def is_flow_control(data: bytes) -> bool:
-    return any(
-        len(data) >= offset + 3
-        and FLOW_CONTROL << 4 <= data[offset] <= LAST_FLOW_STATUS
-        and len(set(data[offset + 3 :])) <= 1
-        for offset in OFFSETS
-    )
+def is_flow_control(data: bytes, offset: int) -> bool:
+    formed = len(data) >= offset + 3 and FLOW_CONTROL << 4 <= data[offset] <= LAST_FLOW_STATUS
+    return formed and len(set(data[offset + 3 :])) <= 1
 
 
 def is_consecutive(data: bytes, offset: int) -> bool:

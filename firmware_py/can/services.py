@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 POSITIVE, NEGATIVE = 0x40, 0x7F  # added to the service in an answer; and the service of a refusal
 NO_ANSWER_WANTED = 0x80  # in a sub-function
-OBD_CONTROL, SESSION, SECURITY_ACCESS, TRANSFER = 0x08, 0x10, 0x27, 0x36
+OBD_CONTROL, SESSION, SECURITY_ACCESS, IO_CONTROL, TRANSFER = 0x08, 0x10, 0x27, 0x2F, 0x36
 XCP = 0x100  # added to an XCP command, so that it is no UDS service
 XCP_CONNECT, XCP_UNLOCK = XCP | 0xFF, XCP | 0xF7
 LAST_OBD_MODE = 0x0A
@@ -107,7 +107,7 @@ SERVICES: dict[int, Service] = {
     0x2A: Service("ReadDataByPeriodicIdentifier", 2),
     0x2C: _by_function("DynamicallyDefineDataIdentifier", 2, ANY, None),
     0x2E: Service("WriteDataByIdentifier", 4, ANY, _WRITE, 2),
-    0x2F: Service("InputOutputControlByIdentifier", 4, ANY, _ACTUATOR, 2),
+    IO_CONTROL: Service("InputOutputControlByIdentifier", 4, ANY, _ACTUATOR, 2),
     0x31: Service(
         "RoutineControl", 4, ANY, {1: _ROUTINE, 2: Harm("medium", "stop of a routine")}, 3, True
     ),
@@ -146,6 +146,12 @@ SERVICES: dict[int, Service] = {
     XCP | 0xC9: Service("PROGRAM_MAX", 2, ANY, _DOWNLOAD),
     XCP | 0xCF: Service("PROGRAM_RESET", 1, ANY, Harm("high", "ECU reset")),
 }
+_MAKERS_FORMS = {  # and the sub-functions that are harmless
+    0x11: (Harm("high", "ECU reset"), (b"\x05",)),
+    0x28: (Harm("high", "stop of its messages"), (b"\x00", b"\x05")),
+    0x31: (_ROUTINE, (b"\x03",)),
+}
+_RETURN_CONTROL = b"\0"
 _OBD_QUERY = 0x20  # OBD control of a multiple of this only asks which controls exist
 
 
@@ -163,9 +169,17 @@ def harm_of(service: int, head: bytes) -> Harm | None:
     known, first = SERVICES.get(service), subject(service, head)[:1]
     if known is None or (service == OBD_CONTROL and first and first[0] % _OBD_QUERY == 0):
         return None
+    if service == IO_CONTROL and head[3:4] == _RETURN_CONTROL:
+        return None
     if isinstance(known.harm, dict):
         return known.harm.get(first[0]) if first else None
     return known.harm
+
+
+def makers_harm(service: int, head: bytes) -> Harm | None:
+    """Of a form that UDS does not define, which only an ECU's agreement shows to be a request."""
+    harm, harmless = _MAKERS_FORMS.get(service, (None, ()))
+    return None if subject(service, head)[:1] in harmless else harm
 
 
 def answered_service(head: bytes) -> tuple[int, int] | None:

@@ -34,7 +34,7 @@ def _follows(episode: Episode, request: Episode) -> bool:
     """The evidence began after the request, and may be about the ECU that was asked."""
     assert request.evidence.disturbance is not None
     address, can_id = request.evidence.disturbance.address, episode.can_id
-    other_ecu = can_id & EXTENDED and address is not None and can_id & 0xFF != address
+    other_ecu = address is not None and can_id & (EXTENDED | 0xFF) != EXTENDED | address
     in_time = request.first_us - US <= episode.first_us <= request.last_us + REACH_US
     return in_time and can_id != BUS and not other_ecu
 

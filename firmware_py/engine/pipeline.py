@@ -11,7 +11,7 @@ from typing import Any
 from firmware_py.can import j1939
 from firmware_py.can.streams import NEVER
 from firmware_py.checks import CHECKS
-from firmware_py.checks.base import BUS, NOTICE, Evidence, Flags, Role
+from firmware_py.checks.base import BUS, Evidence, Flags, Role
 from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
@@ -20,7 +20,7 @@ from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
 from firmware_py.frames import ERROR, US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.conditions import SETTLE_US, Condition
+from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.fit import FitWatch, Verdict
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.state import Change
@@ -229,9 +229,9 @@ class Engine:
     def _report(self, episode: Episode, t_us: int, frames: int) -> None:
         new = episode.count == frames
         follows = self._aftermath.take(episode, t_us, new)
-        if not (
-            self.workshop and episode.rule.severity != NOTICE and (episode.rule.workshop or follows)
-        ):
+        # An ECU that was reset changes its state. That explains no forged frame.
+        lawful = episode.rule.workshop or (follows and Cause.STATE_CHANGE in episode.rule.yields_to)
+        if not (self.workshop and lawful):
             self.incidents.add(episode, t_us, frames)
             return
         self._suppressor.count("workshop", frames)

@@ -23,6 +23,7 @@ TALK_US = 5 * US  # after this long without a message, an ECU ends the session
 XCP_LINK_US = 3600 * US
 # Frames that may follow a message: the largest classic one, in case its first frame was lost.
 SPARE_FRAMES = 600
+MAX_READ_BYTES = 255  # of a request that only reads
 FIRST_XCP_COMMAND, XCP_REFUSAL, XCP_AGREEMENT, FIRST_XCP_ANSWER = 0xC0, 0xFE, 0xFF, 0xFC
 XCP_VERSIONS = b"\x01\x01"  # of the protocol and of its transport, which end a CONNECT's answer
 
@@ -53,6 +54,10 @@ class Request:
     def harm(self) -> services.Harm | None:
         return services.harm_of(self.service, self.start.head)
 
+    @property
+    def harm_if_agreed(self) -> services.Harm | None:
+        return self.harm or services.makers_harm(self.service, self.start.head)
+
 
 class Answer(NamedTuple):
     position: int
@@ -77,6 +82,7 @@ class _Talker:
     offset: int
     owed: int  # bytes of that message that are still to come
     spare: int  # frames
+    request: Request | None = None  # that message, once its second frame has come
 
 
 class Sessions:
@@ -88,7 +94,8 @@ class Sessions:
         self._talkers: Recent[int, _Talker] = Recent(MAX_IDS, TALK_US)
         self._paired: Recent[int, bool] = Recent(MAX_IDS, TALK_US)  # it answered, or was answered
         self._by_id: Recent[int, Request] = Recent(MAX_IDS, ANSWER_US)
-        self._by_service: Recent[int, Request] = Recent(MAX_IDS, ANSWER_US)
+        # By service and subject; and with None for the subject, the service's latest.
+        self._by_service: Recent[tuple[int, bytes | None], Request] = Recent(MAX_IDS, ANSWER_US)
         self._xcp: Recent[int, int] = Recent(2 * MAX_XCP_LINKS, XCP_LINK_US)  # to the command ID
         self._messages: list[Request | Answer] = []
 
@@ -115,18 +122,26 @@ class Sessions:
             return True
         talker = self._talkers.get(can_id, t_us)
         follows = talker is not None and isotp.is_consecutive(data, talker.offset)
-        start = None if talker and follows and talker.owed > 0 else likeliest_start(data)
-        if start and _is_meant(start):
+        start = likeliest_start(data)
+        if start and start.offset and isotp.is_flow_control(data, 0):
+            # Its block size and gap may read as a request. Only an answer would make it one.
+            self._ask(Request(at, t_us, can_id, data, start.head[0], start, False))
+            return True
+        # A decoy that opens a message with an address byte must not swallow a plain request.
+        plain = start and not start.offset and start.whole and _changes_state(start)
+        if start and _is_meant(start) and (plain or not (talker and follows and talker.owed > 0)):
             owed = start.size - len(start.head)
             self._talkers.put(can_id, t_us, _Talker(start.offset, owed, SPARE_FRAMES))
             self._take(at, t_us, can_id, data, start)
             return True
         if talker and follows:
+            if data[talker.offset] == isotp.SECOND_FRAME:
+                talker.request = self._by_id.get(can_id, t_us)
             talker.owed -= len(data) - talker.offset - 1
             talker.spare -= talker.owed < 0
             self._talkers.put(can_id, t_us, talker)
             return talker.spare > 0
-        if isotp.is_flow_control(data):
+        if any(isotp.is_flow_control(data, offset) for offset in isotp.OFFSETS):
             return True
         if start:
             self._take(at, t_us, can_id, data, start)
@@ -140,9 +155,13 @@ class Sessions:
             self._ask(Request(at, t_us, can_id, data, start.head[0], start, sound))
 
     def _ask(self, request: Request) -> None:
-        self._by_id.put(request.can_id, request.t_us, request)
-        self._by_service.put(request.service, request.t_us, request)
+        self._remember(request, request.t_us)
         self._messages.append(request)
+
+    def _remember(self, request: Request, t_us: int) -> None:
+        self._by_id.put(request.can_id, t_us, request)
+        for which in (request.subject, None):
+            self._by_service.put((request.service, which), t_us, request)
 
     def _answer(
         self, at: int, t_us: int, can_id: int, start: isotp.Start, service: int, code: int
@@ -150,7 +169,8 @@ class Sessions:
         """Makers pair their IDs as they like, so any ID may answer the latest such request."""
         partner = self._by_id.get(isotp.partner(can_id) or -1, t_us)
         subject = None if code != AGREED else services.subject(service, start.head)
-        for request in (partner, self._by_service.get(service, t_us)):
+        latest = (self._by_service.get((service, which), t_us) for which in (subject, None))
+        for request in (partner, *latest):
             matches = request and request.can_id != can_id and self._may_answer(start, request)
             if request and matches and not _distance(request, service, subject):
                 self._pair(Answer(at, t_us, can_id, code, request), request)
@@ -163,27 +183,28 @@ class Sessions:
 
     def _may_answer(self, answer: isotp.Start, request: Request) -> bool:
         """Two ordinary messages can pass for a request and its answer. But an ECU answers only a
-        message that went on, and its answer to a change of state is short.
+        message that went on, and its answer to a change of state is short, or repeats an
+        identifier.
         """
-        if request.harm is None or isotp.is_reserved(request.can_id):
+        if request.harm_if_agreed is None or isotp.is_reserved(request.can_id):
             return True
         start, talker = request.start, self._talkers.get(request.can_id, request.t_us)
-        if not start.whole and not (talker and talker.owed < start.size - len(start.head)):
+        if not start.whole and not (talker and talker.request is request):
             return False
         tidy = answer.tidy or (start.whole and start.tidy)
-        return answer.whole and tidy and request.service > services.LAST_OBD_MODE
+        short = answer.whole or len(request.subject) > 1
+        return short and tidy and request.service > services.LAST_OBD_MODE
 
     def _pair(self, answer: Answer, request: Request) -> None:
         self._messages.append(answer)
         for can_id in (answer.can_id, request.can_id):
             self._paired.put(can_id, answer.t_us, True)
         if answer.code == PENDING:
-            self._by_id.put(request.can_id, answer.t_us, request)
-            self._by_service.put(request.service, answer.t_us, request)
+            self._remember(request, answer.t_us)
 
     def _read_xcp(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
         """XCP has no IDs of its own, and 0xFF is a common filler: an answered CONNECT shows it."""
-        connect = self._by_service.get(XCP_CONNECT, t_us)
+        connect = self._by_service.get((XCP_CONNECT, None), t_us)
         if connect and connect.can_id != can_id and _accepts_connection(data):
             for linked in (can_id, connect.can_id):
                 self._xcp.put(linked, t_us, connect.can_id)
@@ -220,7 +241,8 @@ def likeliest_start(data: bytes) -> isotp.Start | None:
     # An address such as 0x10 or 0x12 also reads as a first frame, of a request unusually long.
     whole = addressed.tidy and addressed.whole
     long_answer = not plain.whole and plain.head[0] & services.POSITIVE
-    better = not _is_meant(plain) or (whole and not long_answer and not _changes_state(plain))
+    odd = whole or plain.size > MAX_READ_BYTES
+    better = not _is_meant(plain) or (odd and not long_answer and not _changes_state(plain))
     return addressed if _is_meant(addressed) and better else plain
 
 

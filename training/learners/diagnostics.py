@@ -9,6 +9,7 @@ import numpy as np
 
 from firmware_py.bundle.folder import MAX_RULES_PER_ID
 from firmware_py.can import isotp
+from firmware_py.can.services import AGREED
 from firmware_py.can.streams import find_slots
 from firmware_py.checks.diagnostics.check import CARRIES_DIAGNOSTICS
 from firmware_py.checks.diagnostics.orders import ANY_SUBJECT, habit_of
@@ -57,6 +58,8 @@ def _habits(talk: Talk, probing: Probing, findings: Findings) -> Iterator[Habit]
                 yield habit_of(message)
         elif message.request and not message.mistaken:
             probing.answer(message, message.request)
+            if message.code == AGREED and message.request.harm_if_agreed:
+                yield habit_of(message.request)
     yield from (finding.habit for _, finding in findings.take() if finding.habit)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Set
 
-from firmware_py.can import isotp, j1939, services
+from firmware_py.can import isotp, services
 from firmware_py.can.recent import Tally
 from firmware_py.can.services import AGREED, NO_ANSWER_WANTED, PENDING, SERVICES, XCP
 from firmware_py.can.streams import NEVER
@@ -90,12 +90,14 @@ class Orders:
 
     def answer(self, answer: Answer) -> None:
         request, self._answered_us = answer.request, answer.t_us
-        if request is None or request.harm is None or answer.code == PENDING:
+        if request is None or request.harm_if_agreed is None or answer.code == PENDING:
             return
         if answer.mistaken:
             if self._findings.withdraw(request.can_id):
                 self._doubt(answer, request, "the ECU answered a request that differs in one bit")
-        elif answer.code == AGREED or (request.sound and request.can_id not in self._ordinary):
+        elif answer.code == AGREED or (
+            request.harm and request.sound and request.can_id not in self._ordinary
+        ):
             self._findings.withdraw(request.can_id)
             self._findings.add(answer.position, self._finding(request, answer))
 
@@ -110,20 +112,18 @@ class Orders:
         self._findings.add(now.position, finding)
 
     def _finding(self, request: Request, answer: Answer | None) -> Finding:
-        harm, service = request.harm, request.service
+        harm, service = request.harm_if_agreed, request.service
         assert harm is not None
         verdict = NO_ANSWER if answer is None else AGREEMENT if answer.code == AGREED else REFUSAL
         words = f"{harm.words} requested of {target_of(request)}"
         subject = f" 0x{request.subject.hex().upper()}" * bool(request.subject)
         text = f"{words} ({services.service_name(service)}{subject}); {_outcome(request, answer)}"
         fields = {"service": service & 0xFF, "service_name": SERVICES[service].name}
-        address = j1939.id_fields(request.can_id).get("destination_address")
-        address = None if isotp.is_functional(request.can_id) else address
         evidence = Evidence(
             text,
             payload=request.data,
             fields={**fields, "answer": verdict},
-            disturbance=Disturbance(words, address) if harm.severity != "low" else None,
+            disturbance=Disturbance(words) if harm.severity != "low" else None,
         )
         habit = request.can_id, service, ANY_SUBJECT
         habit = habit if habit in self._findings.habits else habit_of(request)

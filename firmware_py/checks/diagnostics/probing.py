@@ -51,15 +51,15 @@ class Probing:
 
     def answer(self, answer: Answer, request: Request) -> None:
         self._unanswered.forget((request.can_id, request.start.address))
-        asked = request.service, request.subject
+        asked, known = (request.service, request.subject), services.SERVICES.get(request.service)
         if not stands_alone(request) and request.sound:
             self._count_access(answer, request)
         if answer.code == UNKNOWN_SERVICE and (request.harm or not request.sound):
             self._count_service(answer, request)
-        elif answer.code == UNKNOWN_FUNCTION and request.service > services.LAST_OBD_MODE:
+        elif answer.code == UNKNOWN_FUNCTION and known and known.has_function:
             what = f"a scan of sub-functions: {FUNCTIONS} refused as unknown"
             self._count(self._functions, answer, request, asked, SCAN, what)
-        elif answer.code == OUT_OF_RANGE:
+        elif answer.code in (UNKNOWN_FUNCTION, OUT_OF_RANGE):
             what = f"a scan of identifiers: {IDENTIFIERS} refused as unknown"
             self._count(self._identifiers, answer, request, asked, SCAN, what)
 

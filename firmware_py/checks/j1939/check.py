@@ -95,7 +95,7 @@ class J1939(Check):
                 running = bool(expected[self._source == message.source].any())
                 self._claims.take(message, running, bool(traffic.awake[message.position]))
             elif pgn == j1939.REQUEST and message.number(0, PGN_BYTES) == j1939.ADDRESS_CLAIM:
-                self._claims.note_request(message.t_us)
+                self._claims.note_request(message)
 
         found = self._network.read(traffic.frames, take_claim)
         if len(traffic.polls):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Set
 from dataclasses import replace
 
-from firmware_py.can.j1939 import NO_ADDRESS, Message, format_address
+from firmware_py.can.j1939 import EVERYONE, NO_ADDRESS, Message, format_address
 from firmware_py.can.recent import Recent
 from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import Disturbance, Evidence, Rule
@@ -25,6 +25,11 @@ STOLEN = Rule("high", 1, 3 * US, yields_to=Cause.WRONG_BUS, kind="claim", worksh
 STOLEN_AT_WAKING = replace(STOLEN, hold_us=SETTLE_US)
 
 
+def _must_move(name: int, owner: int) -> bool:
+    """A device that is plugged in tries an address, loses it to its owner, and takes another."""
+    return bool(name & MAY_MOVE) and name > owner
+
+
 class Claims:
     def __init__(self, findings: Findings, habits: Iterable[Habit], sources: Set[int]) -> None:
         self._findings, self._sources = findings, sources
@@ -35,10 +40,11 @@ class Claims:
         self._all_names = set().union(*self._names.values())
         self._latest: Recent[int, Message] = Recent(256, FOR_EVER)  # by address
         self._unproven: Message | None = None  # a claim that may be a thief's
-        self._asked_us = NEVER
+        self._asked_us = NEVER  # when every ECU was last asked for its claim
 
-    def note_request(self, t_us: int) -> None:
-        self._asked_us = t_us
+    def note_request(self, request: Message) -> None:
+        if request.destination == EVERYONE:
+            self._asked_us = request.t_us
 
     def take(self, claim: Message, running: bool, awake: bool) -> None:
         """`running`: the address has been sending for a while, so it is not starting up."""
@@ -59,7 +65,7 @@ class Claims:
             self._flag(claim.position, claim, "no maker has that NAME", awake)
         elif name in owners or (name & MAY_MOVE and not running and self._may_swap(name, address)):
             return
-        elif owners and not self._is_near(name, owners):
+        elif owners and not (self._is_near(name, owners) or _must_move(name, min(owners))):
             self._flag(claim.position, claim, f"expected {min(owners):016X}", awake)
         elif owners or (running and claim.t_us - self._asked_us > CONTEST_US):
             self._unproven = claim
@@ -76,7 +82,9 @@ class Claims:
     def _reacts(self, claim: Message, unproven: Message) -> bool:
         """The others heard that claim too: its owner defends or loses the address, or it recurs."""
         if claim.source == unproven.source:
-            return claim.data != unproven.data or claim.source in self._names
+            if claim.data == unproven.data:
+                return claim.source in self._names
+            return not _must_move(unproven.number(0, NAME_BYTES), claim.number(0, NAME_BYTES))
         if claim.number(0, NAME_BYTES) in self._names.get(unproven.source, ()):
             return True
         return claim.source == NO_ADDRESS and claim.t_us - self._asked_us > CONTEST_US

@@ -21,9 +21,18 @@ MAX_ASKED = 64
 TSC1_MODES = (None, "speed control", "torque control", "a speed or torque limit")
 RPM_PER_BIT, TORQUE_OFFSET = 0.125, 125
 
-# An engine obeys TSC1 only while it is repeated, every 10 to 50 ms.
-FORGED_TSC1 = Rule("high", 3, 100_000, yields_to=FOREIGN, kind="TSC1", workshop=True)
-FLOOD = Rule("high", yields_to=Cause.BACKLOG | Cause.RETRANSMISSION | Cause.WRONG_BUS, kind="flood")
+TSC1_FRAMES, TSC1_US = (
+    3,
+    2 * US,
+)  # an engine obeys TSC1 only while it is repeated, each second at least
+
+FORGED_TSC1 = Rule("high", yields_to=FOREIGN, kind="TSC1", workshop=True)
+FLOOD = Rule(
+    "high",
+    yields_to=Cause.BACKLOG | Cause.RETRANSMISSION | Cause.WRONG_BUS,
+    kind="flood",
+    workshop=True,
+)
 
 
 class Command(NamedTuple):
@@ -45,7 +54,8 @@ _MEMORY = {  # by DM14's command
     6: ("high", "boot load"),
 }
 _CLEAR_ONE = (1, 17)  # DM22's control byte, for an earlier and for an active code
-_READ_TESTS = (246, 247)  # DM7's tests that only ask for results
+_READ_TESTS = (245, 246, 247)  # DM7's tests that only ask for results
+_DM13_HOLD = (0, 1)  # keeps all, or some, ECUs stopped
 _DM15_PROCEED, _DM15_COMPLETED = 0, 4
 
 
@@ -59,6 +69,8 @@ def command_in(message: Message) -> Command | None:
         return Command("low", "clearing of a fault code", "DM22", pgn)
     # DM13 has two bits for each network, which are 0 to stop it.
     if pgn == j1939.DM13 and any(not message.number(0, 3) >> at & 3 for at in range(0, 24, 2)):
+        return Command("high", "stop of broadcasts", "DM13", pgn)
+    if pgn == j1939.DM13 and data[3] >> 4 in _DM13_HOLD:
         return Command("high", "stop of broadcasts", "DM13", pgn)
     if pgn == j1939.DM14 and (action := data[1] >> 1 & 7) in _MEMORY:
         return Command(*_MEMORY[action], "DM14", pgn, action)
@@ -77,13 +89,15 @@ class Commands:
         self._findings, self._doubts = findings, doubts
         self._requests = Tally(limits[Kind.REQUESTS], US)
         self._same_requests = Tally(limits[Kind.SAME_REQUESTS], US)
-        self._count = 0
+        self._tsc1, self._count = Tally(TSC1_FRAMES, TSC1_US), 0
         self._asked: Recent[tuple[int, int], Message] = Recent(MAX_ASKED, ANSWER_US)
 
     def take_tsc1(self, message: Message) -> None:
         mode = message.data[0] & 3 if len(message.data) >= 4 else 0
         own = habit(message, Kind.TSC1_MODE, mode)
         if not mode or own in self._findings.habits:  # mode 0 gives the control back
+            return
+        if not self._tsc1.reaches(own[0], message.t_us, message.t_us):
             return
         rpm, torque = message.number(1, 2) * RPM_PER_BIT, message.data[3] - TORQUE_OFFSET
         words = f"TSC1 from {format_address(message.source)}"

@@ -72,7 +72,8 @@ class Transport:
             self._abort(message)
         elif control in (CLEAR, DONE):
             key = message.destination, message.source
-            if (session := self._session(key, message)) and control == CLEAR:
+            session = self._sessions.get(key, message.t_us)  # ECUs may not mind the PGN here
+            if session and control == CLEAR:
                 self._clear(key, session, message)
             elif session:
                 self._findings.withdraw(key)
@@ -108,9 +109,19 @@ class Transport:
     def _announce(self, message: Message) -> None:
         key = message.source, message.destination
         size, packets, pgn = message.number(1, 2), message.data[3], message.number(5, 3)
-        session, before = _Session(pgn, packets, message.t_us), self._session(key, message)
-        if before and not before.abort:  # announcing it again gets it no further
-            session = replace(before, packets=packets, excess=0)
+        session, before = (
+            _Session(pgn, packets, message.t_us),
+            self._sessions.get(key, message.t_us),
+        )
+        if before and not before.abort and message.destination != EVERYONE:
+            # Announcing it again gets it no further, and a forged announcement lifts no limit.
+            waits = not before.furthest and message.t_us - before.moved_us <= TIMEOUT_US
+            session = replace(
+                before,
+                pgn=pgn,
+                packets=min(packets, before.packets) if waits else packets,
+                excess=0,
+            )
         self._keep(key, session, message.t_us)
         if packets != -(-size // PACKET_BYTES) or not packets:
             if self._doubts.believe(message):

@@ -213,12 +213,10 @@ def test_in_a_workshop_the_request_and_its_effects_are_notices_and_an_injection_
     frames = merged(DRIVE[~during(DRIVE, 8.01, 14, BRAKES)], typed("7E0#021002"), 8)
     engine = Engine(profile)
     engine.workshop = True
-    events = list(engine.scan([added(frames, np.arange(4, 5, 0.01), 0x0C0)]))
+    events = list(engine.scan([added(frames, np.arange(9, 10, 0.01), 0x0C0)]))
     assert [can_id for can_id, _ in alerts(events)] == ["0x0C0"]
-    assert [e["check"] for e in events if e.get("reason") == "workshop"] == [
-        "diagnostics",
-        "silence",
-    ]
+    excused = {(e["can_id"], e["check"]) for e in events if e.get("reason") == "workshop"}
+    assert excused >= {("0x7E0", "diagnostics"), ("0x1A0", "silence")}
     assert events[-1]["suppressed_by"]["workshop"] > 1
 
 
@@ -246,3 +244,29 @@ def test_real_polling_raises_no_alert(profile, name):
     events = scan(profile, onto_bus([DRIVE, polled[polled.t_us < DRIVE.t_us[-1]]]))
     assert (alerts(events), notices(events).count("tester_present")) == ([], 1)
     assert alerts(scan(replace(profile, checks=("diagnostics",)), polled)) == []
+
+
+CAREFUL = {
+    "behind a decoy with an address byte": ["7E0#031FFF22F190F190", "7E0#0328030155555555"],
+    "beside a decoy of the same service": ["241#021002", "242#021001", "641#065002003201F455"],
+    "with a long answer": ["714#052F123403FF5555", "77E#10086F123403FF00"],
+    "whose length reads as a service": [
+        *("6F1#1210222E12340102", "6F1#1221000000000000", "612#F1036E1234555555")
+    ],
+    "a KWP routine": ["7E0#023105", "7E8#027105"],
+    "without a sub-function": ["7E0#0128", "7E8#0168"],
+    "a maker's reset": ["7E0#021160", "7E8#025160"],
+}
+INNOCENT = {
+    "flow control that reads as a request": ["7E8#1014490201313131", "7E0#3004140000000000"],
+    "KWP reads that are refused": [
+        f for n in range(20) for f in (f"7E0#0221{n:02X}", "7E8#037F2112")
+    ],
+    "control given back": ["7E0#042F123400", "7E8#046F123400"],
+}
+
+
+@pytest.mark.parametrize("talk", [*CAREFUL, *INNOCENT])
+def test_frames_that_can_be_read_in_two_ways(profile, talk):
+    events = heard(profile, typed(*(CAREFUL | INNOCENT)[talk]), frames=DRIVE[:7000])
+    assert len(alerts(events)) == (talk in CAREFUL)

@@ -106,6 +106,11 @@ def test_tsc1_from_another_source_to_another_ecu_or_in_another_mode(known, frame
     assert heard(known, typed(frame)) == []
 
 
+def test_tsc1_is_not_hidden_by_changing_its_priority(known):
+    frames = typed(*(f"{4 * n:02X}000027#F1803EFFFFFFFFFF" for n in range(3)))
+    assert len(heard(known, frames, 0.5)) == 1
+
+
 def test_29_bit_ids_that_are_not_j1939_are_left_alone():
     def vehicle(seed):
         frames = drive(seed, 20)
@@ -177,6 +182,14 @@ BROKEN = {
     "1785 bytes are announced in 2 packets": (["1CECFFF9#20F90602FFCAFE00"], 0.01),
     "packets 6 to 6 are asked for, of 4": ([RTS, "1CEC00F9#110106FFFFEBFE00"], 0.01),
     "packets 1 to 255 are asked for": ([RTS, "1CEC00F9#11FF01FFFFEBFE00", *PACKETS, DONE], 0.01),
+    "packets 1 to 9 are asked for, of 4": (
+        [RTS, "1CECF900#10F906FFFFECFE00", "1CEC00F9#110901FFFFFFFFFF", *PACKETS],
+        0.01,
+    ),
+    "stop of broadcasts requested of every": (
+        [f"18DFFFF9#{start}FFFFFFFF" for start in ("7FFFFFFF", "3FFFFFFF", "FFFFFF0F")],
+        0.3,
+    ),
     "held open": ([RTS, *["1CEC00F9#1100FFFFFFEBFE00"] * 9], 0.45),
     "is held open": ([RTS, *["1CEC00F9#110401FFFFEBFE00"] * 6], 1.0),
     "a stranger aborts": ([RTS, "1CEC0033#FF01FFFFFFEBFE00"], 0.01),
@@ -195,6 +208,9 @@ def test_commands_and_broken_sessions_are_one_alert_each(known, words):
 HARMLESS = {
     "a receiver that always asks for 255": [RTS, "1CEC00F9#11FF01FFFFEBFE00", *PACKETS[:4], DONE],
     "a damaged size": [RTS, "1CECF900#101C0104FFEBFE00"],
+    "a device that tries an address and moves on": [
+        *(claim(CAB, name(0x7000, True)), CLAIMS[2], claim(0x81, name(0x7000, True)))
+    ],
     "a timeout": [RTS, "1CECF900#FF03FFFFFFEBFE00"] * 9,
     "a busy ECU": [RTS, "1CEC0033#101C0004FFEBFE00", "1CEC3300#FF01FFFFFFEBFE00"],
     "broadcasts started again": ["18DFFFF9#7FFFFFFFFFFFFFFF"],
