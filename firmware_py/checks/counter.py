@@ -19,6 +19,7 @@ from firmware_py.checks.base import (
 )
 from firmware_py.frames import US, Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.senders import ON_TIME
 from firmware_py.preprocess.traffic import Traffic
 
 BROKEN = Rule(
@@ -67,18 +68,23 @@ class Counter(Check):
         self._flawless = self._rules["flawless"] > 0
         self._period_us = np.maximum(profile.ids["period_us"], 1).astype(np.int64)
         self._jitter_us = profile.ids["jitter_us"].astype(np.int64)
-        self._values = np.full(filled.shape, -1)
+        self._values, self._moved = np.full((2, *filled.shape), -1)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
         value = self._reader.read(traffic.views, slot, known.frames.length)
         before = known.previous(value, self._values)
         step, modulus = known.each(self._step), known.each(self._modulus)
-        broken = ((value - before) % modulus != step) & ((value | before) >= 0)
+        moved = (value - before) % modulus
+        moved_before = known.previous(moved, self._moved)
+        broken = (moved != step) & ((value | before) >= 0)
         if not broken.any():
             return
         lost = most_lost(traffic.gap_us, self._period_us[slot], self._jitter_us[slot])
         broken &= breaks(value, before, step, modulus, lost[:, None])
+        # A gateway that forwards on its own clock sends one value twice, or leaves one out.
+        resampled = ((moved == 0) | (moved == 2 * step % modulus)) & (moved != moved_before)
+        broken &= ~(resampled & (traffic.gap_us >= ON_TIME * self._period_us[slot])[:, None])
         # Beside a payload at rest a checksum counts too, so all of an ID's counters must break.
         broken &= (broken == (value >= 0)).all(axis=1)[:, None]
 

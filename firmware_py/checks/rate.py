@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_py.can.fields import distance
+from firmware_py.can.fields import Field, distance
 from firmware_py.can.streams import NEVER, Streams
 from firmware_py.checks.base import (
     NOTICE,
@@ -20,8 +20,9 @@ from firmware_py.checks.base import (
     flag_frames,
     ms,
 )
-from firmware_py.frames import CLASSIC_BYTES, US, Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.senders import MAX_DITHER
 from firmware_py.preprocess.traffic import Traffic
 
 LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
@@ -29,7 +30,6 @@ DEPTH = int(LAGS[0])
 RECENT_GAPS = 6  # the period shown as evidence is their mean
 FLIPS_KEPT = 3  # a true frame among forged ones makes up to two, and noise another
 ON_SCHEDULE = 0.05  # of the period, besides the ID's jitter
-MAX_DITHER = 3  # one sender's noisy reading flips to and fro by this much
 
 _REACH = int(LAGS[-1])  # a bunch of frames has no effect once the newest lag has passed it
 
@@ -72,6 +72,7 @@ class Rate(Check):
         self._jitter_us = profile.ids["jitter_us"]
         self._flips_us = np.full((len(armed), FLIPS_KEPT), NEVER)
         self._whole, self._calm = np.zeros((2, len(armed)), np.int64)
+        self._signal_bits = _signal_bits(profile)
         self._calm_before = np.zeros((len(armed), 2), np.int64)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
@@ -107,7 +108,8 @@ class Rate(Check):
         calm = known.window(known.run(~over, self._calm), self._calm_before)  # (frames, 3)
         risen = (calm[:, 0] >= len(LAGS)) & (calm[:, 1] == 0)
         if risen.any():
-            yield from flag_frames(EXTRA_FRAMES, known, risen & _contradicted(data), extra)
+            forged = _contradicted(data & known.each(self._signal_bits)[:, None])
+            yield from flag_frames(EXTRA_FRAMES, known, risen & forged, extra)
 
     def _once_a_period(self, known: Streams, flips: Array, period_us: Array) -> Array:
         """The flips that come a period after an earlier one, as the true sender's frames cause
@@ -121,6 +123,15 @@ class Rate(Check):
             found[row] = error_us <= self._jitter_us[slot] + ON_SCHEDULE * period_us[row]
             earlier_us[:] = *earlier_us[1:], t_us
         return found
+
+
+def _signal_bits(profile: Profile) -> Array:
+    """(slots, 8): all but counters and checksums, which change with an event's frame too."""
+    bits = np.ones((len(profile.ids), 8 * FD_BYTES), bool)
+    for name in ("counter", "checksum"):
+        for row in profile.tables.get(name, ()):
+            bits[profile.ids["can_id"].searchsorted(row["can_id"]), Field.of(row).bits] = False
+    return np.packbits(bits, axis=1, bitorder="little")[:, :CLASSIC_BYTES]
 
 
 def _contradicted(data: Array) -> Array:

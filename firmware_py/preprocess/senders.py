@@ -15,8 +15,10 @@ MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to c
 MAX_SPEED_UP = 3  # of an ID that is already faster than that
 ON_TIME = 0.8  # of the period; an extra frame makes a shorter gap
 DITHER_FACTOR = 4  # noise is not of one size
-RECENT_FRAMES = 8
-MIN_SIGNS = 3  # a late frame, an event just behind a scheduled frame or a dither makes one or two
+MAX_DITHER = 3  # a reading that has begun to be noisy flips to and fro by this much
+DITHER_RUN = 12  # but never in this many frames in a row
+# A second sender shows in every other frame. Events that happen to fall behind one are rarer.
+RECENT_FRAMES, MIN_SIGNS = 16, 7
 
 
 class Senders:
@@ -50,10 +52,13 @@ class _Flips:
     def __init__(self, slots: int, width: int) -> None:
         self._payloads = np.zeros((slots, 2, width), np.int16)
         self._usual = np.zeros((slots, width), np.int16)
+        self._run = np.zeros(slots, np.int64)
 
     def __call__(self, streams: Streams, data: Array, alone: Array) -> Array:
         three = streams.window(data, self._payloads)  # (frames, 3, width)
         flip = np.abs(three[:, 2] - three[:, 1]) * (three[:, 2] == three[:, 0])
         usual = streams.held(flip, (flip > 0) & alone[:, None], self._usual)
-        odd: Array = (flip > DITHER_FACTOR * usual).any(axis=1)
+        unusual = flip > DITHER_FACTOR * usual
+        strict = streams.run(unusual.any(axis=1), self._run) >= DITHER_RUN
+        odd: Array = (unusual & (flip > MAX_DITHER)).any(axis=1) | strict
         return odd

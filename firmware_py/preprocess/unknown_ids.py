@@ -48,7 +48,7 @@ class SteadyIds:
     """Finds the unknown IDs that keep sending, and those of them that began together."""
 
     def __init__(self) -> None:
-        self._since_us = np.full(UNKNOWN_SLOTS, NEVER)
+        self._since_us, self._came_us = np.full((2, UNKNOWN_SLOTS), NEVER)
         self._running = np.zeros(UNKNOWN_SLOTS, bool)
         self._began: dict[int, int] = {}  # when each of the latest few IDs was found running
         self._members: dict[int, int] = {}  # of new ECUs: when each was last found running
@@ -69,23 +69,28 @@ class SteadyIds:
         began = running > unknown.previous(running, self._running)
         goes_on = running & (t_us // US != unknown.previous(t_us // US, self._second))
         slow = plain & (gap_us > STEADY_GAP_US) & (gap_us <= STEADY_US + STEADY_GAP_US)
+        came_us = unknown.held(t_us, gap_us > LAPSE_US, self._came_us)
         rows, conditions = (began | goes_on | slow).nonzero()[0], []
         for row in rows[unknown.position[rows].argsort()].tolist():
             can_id, now_us = int(unknown.frames.can_id[row]), int(t_us[row])
             if slow[row]:
+                goes_with = can_id == self._slow[0] and self._members
+                if not goes_with and now_us - came_us[row] > LAPSE_US:  # it was there before
+                    continue
                 self._slow = can_id, now_us
-            elif self._note(can_id, now_us, bool(began[row])):
+            if self._note(can_id, now_us, bool(began[row]), bool(slow[row])):
                 at, members = int(unknown.position[row]), list(self._members)
                 until_us = now_us + LAPSE_US + RUN_ON * (now_us - self._joined_us)
                 conditions.append(Condition(at, Cause.NEW_ECU, until_us, members))
         return running, conditions
 
-    def _note(self, can_id: int, now_us: int, began: bool) -> bool:
+    def _note(self, can_id: int, now_us: int, began: bool, slow: bool) -> bool:
         """Whether it is time to say that a new ECU runs, which holds while enough of its IDs do."""
-        if began:
+        if began or slow:
             self._began = {i: at for i, at in self._began.items() if now_us - at <= STEADY_US}
+        if began:
             self._began[can_id] = now_us
-        joined = began and self._make_an_ecu(self._began, now_us)
+        joined = (began or slow) and self._make_an_ecu(self._began, now_us)
         if joined:
             self._members, self._joined_us = self._members | self._began, now_us
         elif can_id in self._members:

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.fields import WORD_BITS, Field
+from firmware_py.can.fields import WORD_BITS, Field, payload_views, wrapped
 from firmware_py.checks.base import STATE_HOLD_US
 from firmware_py.checks.freeze import LIVELY_FRAMES
-from firmware_py.frames import US
+from firmware_py.frames import US, Array
+from training.data.signals import NUMBER
 from training.data.stream import Stream, run_lengths
 from training.learners.calibration import DEFAULT, Calibration
 
@@ -24,6 +25,7 @@ MIN_STILL_US = 800_000
 MIN_STILL_FRAMES = 8
 # What changes with all but every frame, for a minute, is a sensor's noise or a clock.
 NEVER_STILL_FRAMES, NEVER_STILL_S = 2, 60
+EVEN_FRAMES, MAX_CLOCK_SPREAD = 100, 0.05
 MAX_RULES = 5
 
 
@@ -32,12 +34,35 @@ def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[
         return
     payloads = [Field(2 * word, 0, WORD_BITS) for word in range(min((stream.length + 7) // 8, 2))]
     fields = payloads + [field for field in stream.signals if field.width >= MIN_WIDTH]
-    rules = [rule for field in fields if (rule := _rule(stream, field, calibration))]
+    views = _without_totals(stream)
+    rules = [rule for field in fields if (rule := _rule(stream, views, field, calibration))]
     yield from rules[:MAX_RULES]
 
 
-def _rule(stream: Stream, field: Field, calibration: Calibration) -> tuple[object, ...] | None:
-    values = field.read(stream.views)
+def _without_totals(stream: Stream) -> Array:
+    """The views, with zeros for numbers that only rise: distance and fuel used stand at a halt."""
+    kept = np.ones(8 * stream.data.shape[1], bool)
+    for signal in stream.layout:
+        if signal.kind == NUMBER and signal.page is None:
+            values = signal.field.read(stream.views)
+            steps = wrapped(values[stream.steps] - values[stream.steps - 1], signal.field.ones + 1)
+            # A counter or a clock takes even steps, whatever the vehicle does.
+            if steps.size and steps.min() >= 0 and not _is_even(steps):
+                kept[signal.field.bits] = False
+    if kept.all():
+        return stream.views
+    return payload_views(stream.data & np.packbits(kept, bitorder="little"))
+
+
+def _is_even(steps: Array) -> bool:
+    sums = steps[: len(steps) // EVEN_FRAMES * EVEN_FRAMES].reshape(-1, EVEN_FRAMES).sum(axis=1)
+    return bool(len(sums) and np.ptp(sums) <= 1 + MAX_CLOCK_SPREAD * sums.mean())
+
+
+def _rule(
+    stream: Stream, views: Array, field: Field, calibration: Calibration
+) -> tuple[object, ...] | None:
+    values = field.read(views)
     moved = np.append(True, values[1:] != values[:-1])
     still = run_lengths(~moved & stream.usable)
     moves = np.convolve(moved & stream.usable, np.ones(LIVELY_FRAMES, int))[: len(values)]

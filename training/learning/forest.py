@@ -131,7 +131,8 @@ def too_few_windows(frames: int) -> PirdError:
     return PirdError(
         f"{frames} frames are too few to learn from: the model needs {MIN_WINDOWS} windows of "
         f"{WINDOW} frames from IDs sent every {MAX_PERIOD_US // 1000} ms or faster; "
-        "record at least a minute with the ignition on"
+        "record at least a minute with the ignition on, with a recorder that loses no frames and "
+        "stamps each to 50 ms or better"
     )
 
 

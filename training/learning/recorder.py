@@ -31,7 +31,8 @@ def is_erratic(corpus: Corpus) -> bool:
 
 def _share_late(stream: Stream) -> float | None:
     """None for an ID that is too slow or too rare to tell. It need not have kept a schedule."""
-    gaps_us = stream.gap_us[stream.gap_us < US][:MAX_FRAMES]
+    # A gap in the whole traffic is plain to see, also for the gateway.
+    gaps_us = stream.gap_us[(stream.gap_us < US) & stream.unbroken][:MAX_FRAMES]
     if not len(gaps_us) or not 0 < gaps_us.mean() <= FAST_PERIOD_US:
         return None
     count, t_us = max(MIN_GAPS, int(SPAN_US / gaps_us.mean())), gaps_us.cumsum()

@@ -18,7 +18,8 @@ from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.sampler import Sampler, Samples
 from firmware_py.preprocess.traffic import Traffic
 
-LEAPT = Rule("medium", summed=True, yields_to=BEHAVIOUR | Cause.FRAMES_LOST, reach_us=US // 2)
+_GAP = Cause.FRAMES_LOST | Cause.BACKLOG  # values from before and after it seem to be neighbours
+LEAPT = Rule("medium", summed=True, yields_to=BEHAVIOUR | _GAP, reach_us=US // 2)
 STILL_AWAY = Rule("medium", role=Role.SUSTAINS)
 CONTRADICTED = Rule("medium", summed=True, yields_to=BEHAVIOUR)
 

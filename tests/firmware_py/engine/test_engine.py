@@ -12,7 +12,7 @@ from firmware_py.engine import Engine
 from firmware_py.frames import ERROR, EXTENDED, REMOTE, US, FrameBatch
 from firmware_py.preprocess.unknown_ids import HASH_BITS, MULTIPLIERS
 from tests.support import alerts, notices, of_kind, scan
-from tests.traffic import added, during, shifted
+from tests.traffic import added, during, edited, shifted
 from training.simulator import ATTACKS, attack, attacked_drive, drive
 from training.simulator.vehicle import BRAKES, ENGINE, TRIP, WHEELS, onto_bus
 
@@ -352,3 +352,25 @@ def test_after_a_short_training_a_slower_id_that_stops_is_a_notice_and_three_are
     assert len(alerts(scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308, 0x310, 0x320)]))) == 1
     groups["unproven"] = 0
     assert len(alerts(scan(short, DRIVE[~during(DRIVE, 12, 20, 0x308)]))) == 1
+
+
+@pytest.mark.parametrize(("slow_from_s", "count"), [(10.4, 0), (3, 3)])
+def test_a_new_ecu_may_have_one_slow_id_if_that_came_with_the_others(profile, slow_from_s, count):
+    frames = added(DRIVE, np.arange(slow_from_s, 25, 1.0), 0x444)
+    for n in range(3):
+        frames = added(frames, np.arange(10, 25, 0.02), 0x440 + n)
+    assert len(alerts(scan(profile, frames))) == count
+
+
+def test_a_counter_that_a_gateway_resamples_is_not_broken(profile):
+    def beat(data):
+        data[1::4] = data[::4][: len(data[1::4])]
+
+    frames = edited(DRIVE, during(DRIVE, 12, 16, BRAKES), beat)
+    assert alerts(scan(replace(profile, checks=("counter",)), frames)) == []
+
+
+def test_a_stall_that_drops_frames_is_no_step_of_the_signals(profile):
+    frames = DRIVE[~during(DRIVE, 7.05, 8.5)]
+    frames = replace(frames, t_us=np.where(during(frames, 7, 7.05), 8_500_000, frames.t_us))
+    assert alerts(scan(profile, frames)) == []

@@ -17,7 +17,7 @@ from tests.traffic import during, edited
 from training.data import cache
 from training.data.stream import Hints, Stream
 from training.evaluation.rates import poisson_upper_bound
-from training.learners import checksum, counter
+from training.learners import checksum, counter, freeze
 from training.learners.calibration import Calibration
 from training.learning import forest
 from training.learning.learn import Source, learn_from
@@ -223,3 +223,16 @@ def test_a_full_temporary_folder_is_named(monkeypatch):
     monkeypatch.setattr(Path, "write_bytes", full)
     with pytest.raises(PirdError, match=f"{tempfile.gettempdir()} is full; .*set TMPDIR"):
         learned(drive(1, 5))
+
+
+def test_a_total_that_only_rises_may_stand_still():
+    rng = np.random.default_rng(0)
+    speed = 20 + 10 * np.sin(np.arange(COUNT) / 300)
+
+    def rules(values):
+        values = values.astype(int)
+        stream = stream_of(np.column_stack([values >> 8, values, *np.zeros((6, COUNT), int)]))
+        return list(freeze.learn(stream, Calibration(10.0)))
+
+    assert rules(speed.cumsum()) == []
+    assert rules(100 * speed + rng.integers(40, size=COUNT)) != []
