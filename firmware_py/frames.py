@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -122,6 +123,14 @@ def make_id(number: int, extended: bool) -> int:
 def format_id(can_id: int) -> str:
     """`0x6E0` for an 11-bit ID, `0x000006E0` for a 29-bit one."""
     return f"0x{can_id & ID_MASK:0{8 if can_id & EXTENDED else 3}X}"
+
+
+def parse_id(text: str) -> int:
+    """The reverse of `format_id`; `0x` is optional. Raises ValueError."""
+    digits = text.strip().lower().removeprefix("0x")
+    if not re.fullmatch(r"[0-9a-f]{1,8}", digits) or int(digits, 16) > ID_MASK:
+        raise ValueError(f"{text!r} is not a CAN ID such as 0x6E0")
+    return make_id(int(digits, 16), len(digits) == 8)
 
 
 def message_flags(message: can.Message) -> int:

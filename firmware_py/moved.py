@@ -98,7 +98,7 @@ MOVED = {
     "hil.commands.demo": "hil.cli.demo",
     "hil.commands.monitor": "hil.cli.monitor",
     "hil.commands.replay": "hil.cli.replay",
-    "hil.display": "hil.monitor.display",
+    "hil.display": "firmware_py.cli.display",
     "hil.link": "hil.monitor.link",
     "hil.player": "hil.playback.player",
     "hil.progress": "hil.playback.progress",
@@ -149,6 +149,12 @@ MOVED = {
     "training.data.corpus:Shelf": "Partition",
     "training.data.corpus:Span.shelves": "partitions",
     "training.data.corpus:shelve": "partition_by_id",
+    "training.learning.learn:HEAVY_FRAMES_FOR_RULES": (
+        "training.learning.rules:HEAVY_FRAMES_FOR_RULES"
+    ),
+    "training.report.evaluation:BEFORE_S": "training.evaluation.excerpts:BEFORE_S",
+    "training.report.evaluation:LONGEST_S": "training.evaluation.excerpts:LONGEST_S",
+    "training.report.evaluation:AFTER_S": "training.report.incident:AFTER_S",
     "hil.monitor.collector:Witness": "Collector",
     "hil.rig:child_environment": "hil.rig.processes:child_environment",
     "hil.rig.trial:run_trial(witness)": "collector",

@@ -50,7 +50,9 @@ LAYOUTS: dict[str, tables.Layout] = {
 }
 
 
-def bundle_files(profile: Profile, onnx: bytes, probe: Array) -> dict[str, bytes]:
+def bundle_files(
+    profile: Profile, onnx: bytes, probe: Array, version: int = FORMAT_VERSION
+) -> dict[str, bytes]:
     """Every file's content. `probe` is a few windows, whose scores a board must reproduce."""
     model = profile.model
     if model is None:
@@ -59,7 +61,7 @@ def bundle_files(profile: Profile, onnx: bytes, probe: Array) -> dict[str, bytes
     files[MODEL] = onnx
     manifest = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "written_by": f"pird-gateway {__version__}",
         "window": WINDOW,
         "features": FEATURES,

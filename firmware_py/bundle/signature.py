@@ -14,20 +14,33 @@ from firmware_py.errors import BundleError
 from firmware_py.host.disk import scratch_folder
 
 SIGNATURE = MANIFEST + ".sig"
-NAMESPACE = "pird-bundle"
+NAMESPACE, FILE_NAMESPACE = "pird-bundle", "pird-suppress"
 VERIFY_TIMEOUT_S = 30
 MAX_KEYS = 16  # they must fit a pipe's buffer
 DESCRIPTORS = Path("/dev/fd")
 
 
 def sign(folder: Path, private_key: Path) -> None:
-    command = ["-Y", "sign", "-n", NAMESPACE, "-f", str(private_key.absolute())]
-    done = _ssh_keygen(command, (folder / MANIFEST).read_bytes(), None)
+    _sign(folder / MANIFEST, private_key, NAMESPACE)
+
+
+def sign_file(path: Path, private_key: Path) -> None:
+    """Sign a suppression file. The signature goes beside it."""
+    _sign(path, private_key, FILE_NAMESPACE)
+
+
+def signature_of(path: Path) -> Path:
+    return path.with_name(path.name + ".sig")
+
+
+def _sign(path: Path, private_key: Path, namespace: str) -> None:
+    command = ["-Y", "sign", "-n", namespace, "-f", str(private_key.absolute())]
+    done = _ssh_keygen(command, path.read_bytes(), None)
     if done.returncode:
         raise BundleError(
             f"cannot sign with {private_key} ({_cause(done)}); give a private SSH key"
         )
-    (folder / SIGNATURE).write_bytes(done.stdout.replace(b"\r\n", b"\n"))
+    signature_of(path).write_bytes(done.stdout.replace(b"\r\n", b"\n"))
 
 
 def public_keys(path: Path) -> list[str]:
@@ -42,16 +55,25 @@ def public_keys(path: Path) -> list[str]:
 
 def verify(trusted_key: Path, folder: Path, manifest: bytes) -> None:
     """Raise unless one of the keys in `trusted_key` signed this manifest."""
+    _verify(trusted_key, folder, folder / SIGNATURE, manifest, NAMESPACE)
+
+
+def verify_file(trusted_key: Path, path: Path, content: bytes) -> None:
+    """Likewise for a suppression file."""
+    _verify(trusted_key, path, signature_of(path), content, FILE_NAMESPACE)
+
+
+def _verify(trusted_key: Path, what: Path, signature: Path, content: bytes, namespace: str) -> None:
     remedy = f"sign it with `python -m deploy sign` and the key of {trusted_key}"
-    if not (folder / SIGNATURE).is_file():
-        raise BundleError(f"{folder} is not signed; {remedy}")
+    if not signature.is_file():
+        raise BundleError(f"{what} is not signed; {remedy}")
     signers = "".join(f"trusted {key}\n" for key in public_keys(trusted_key)[:MAX_KEYS])
     with _as_file(signers.encode()) as (path, descriptors):
-        command = ["-Y", "verify", "-n", NAMESPACE, "-I", "trusted", "-f", str(path)]
-        command += ["-s", str((folder / SIGNATURE).absolute())]
-        done = _ssh_keygen(command, manifest, VERIFY_TIMEOUT_S, *descriptors)
+        command = ["-Y", "verify", "-n", namespace, "-I", "trusted", "-f", str(path)]
+        command += ["-s", str(signature.absolute())]
+        done = _ssh_keygen(command, content, VERIFY_TIMEOUT_S, *descriptors)
     if done.returncode:
-        raise BundleError(f"{folder} was altered, or signed by another key; {remedy}")
+        raise BundleError(f"{what} was altered, or signed by another key; {remedy}")
 
 
 @contextmanager

@@ -97,7 +97,6 @@ class Check(ABC):
 
     name: ClassVar[str]  # the alerts' `reason`, and the name of the table
     layout: ClassVar[Layout]  # of the table, whose rows are sorted by their `can_id`
-    lists_habits: ClassVar[bool] = False  # a row permits something, where others' arm a rule
 
     @abstractmethod
     def __init__(self, profile: Profile) -> None: ...

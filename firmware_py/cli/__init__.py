@@ -4,6 +4,7 @@ from firmware_py.cli.entry import main
 from firmware_py.cli.parser import (
     Parser,
     add_channel,
+    add_suppress,
     integer,
     output_file,
     positive,
@@ -14,6 +15,7 @@ from firmware_py.cli.parser import (
 __all__ = [
     "Parser",
     "add_channel",
+    "add_suppress",
     "integer",
     "main",
     "output_file",

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 
 from firmware_py.cli.parser import printable
+
+_NUMBER = re.compile(r"[-+<]*(?!0x)(\d|$)")
 
 
 def cell(value: object, digits: int = 3) -> str:
@@ -15,11 +18,11 @@ def cell(value: object, digits: int = 3) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]], digits: int = 3) -> str:
-    """Columns that start with a digit are aligned right, the others left."""
+    """Columns of numbers are aligned right, the others left."""
     lines = [list(header), *([cell(value, digits) for value in row] for row in rows)]
     columns = list(zip(*lines, strict=True))
     widths = [max(map(len, column)) for column in columns]
-    right = [all(text.lstrip("+-<")[:1] in "0123456789" for text in c[1:]) for c in columns]
+    right = [all(_NUMBER.match(text) for text in column[1:]) for column in columns]
     return "\n".join(
         "  ".join(
             text.rjust(width) if numeric else text.ljust(width)

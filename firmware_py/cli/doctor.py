@@ -12,7 +12,7 @@ from firmware_py.config import settings
 
 
 def configure(parser: cli.Parser) -> None:
-    names = ("bundle", "iface", "driver", "bitrate", "serial", "trusted_key", "bench")
+    names = ("bundle", "iface", "driver", "bitrate", "serial", "trusted_key", "bench", "suppress")
     settings.add_flags(parser, *names)
     parser.add_argument(
         "--self-test",
@@ -24,7 +24,7 @@ def configure(parser: cli.Parser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from firmware_py import sources
-    from firmware_py.bundle import selftest
+    from firmware_py.bundle import selftest, suppressions
     from firmware_py.runtime import diagnosis, gateway
 
     skip_mf4_support()
@@ -32,6 +32,8 @@ def execute(args: argparse.Namespace) -> int:
     if args.self_test:
         sources.preload(chosen)
         selftest.prove(gateway.load_profile(chosen), json.loads(args.self_test.read_bytes()))
+        if chosen.suppress:
+            suppressions.load_entries(chosen.suppress, chosen.trusted_key)
         print("self-test passed")
         return 0
     healthy = True

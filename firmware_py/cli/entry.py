@@ -23,6 +23,7 @@ TRAIN_EXTRA = {
     "threadpoolctl",
     "tqdm",
     "cantools",
+    "matplotlib",
 }
 
 
@@ -60,7 +61,7 @@ def main(parser: Parser, argv: Sequence[str] | None = None) -> int:
     except (PirdError, OSError, ModuleNotFoundError) as error:
         if getattr(args, "debug", False):
             raise
-        print(f"error: {printable(_explain(error))}", file=sys.stderr)
+        print(f"error: {printable(explain(error))}", file=sys.stderr)
         try:
             sys.stdout.flush()
         except OSError:
@@ -74,7 +75,7 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _explain(error: Exception) -> str:
+def explain(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and (error.name or "").split(".")[0] in TRAIN_EXTRA:
         return (
             f"this command needs {error.name}, which comes with the [train] extra: "

@@ -48,6 +48,10 @@ def add_channel(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--channel", metavar="NAME", help="the bus, in a log that holds several")
 
 
+def add_suppress(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--suppress", type=Path, metavar="FILE", help="entries that mute alerts")
+
+
 def integer(least: int, most: int) -> Callable[[str], int]:
     """An argument type: a whole number within bounds."""
 

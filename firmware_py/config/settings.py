@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import dataclasses
 import difflib
+import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -51,6 +52,7 @@ class Settings:
     driver_options: Mapping[str, Any] | None = _setting(None, dict, "", "for python-can's Bus")
     bench: bool = _setting(False, bool, "", "acknowledge frames; never use it in a vehicle")
     state: Path | None = _setting(None, Path, "DIR", "keep what must outlast a restart here")
+    suppress: Path | None = _setting(None, Path, "FILE", "entries that mute alerts")
 
     @property
     def acknowledges(self) -> bool:
@@ -79,7 +81,10 @@ def add_flags(parser: argparse.ArgumentParser, *names: str) -> None:
 
 
 def from_arguments(args: argparse.Namespace) -> Settings:
-    values = read_file(args.config) if args.config else {}
+    values: dict[str, Any] = (
+        {"state": Path(state)} if (state := os.environ.get("PIRD_STATE")) else {}
+    )
+    values |= read_file(args.config) if args.config else {}
     for name in _FIELDS:
         if (value := getattr(args, name, None)) is not None:
             values[name] = _checked(name, value, "--" + name.replace("_", "-"))

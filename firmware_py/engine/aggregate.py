@@ -131,7 +131,8 @@ class Incidents:
         self.next_number += 1
         if can_id != episode.can_id:
             name = format_id(episode.can_id)
-            fields = {"evidence": f"many IDs at once, among them {name}: {fields['evidence']}"}
+            text = f"many IDs at once, among them {name}: {fields['evidence']}"
+            fields = {"evidence": text, "can_ids": [name]}
         elif can_id != BUS:
             self._opened_us.append(t_us)
         self.events.append(event("alert", t_us, **incident.identity, severity=severity, **fields))

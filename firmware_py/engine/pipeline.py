@@ -15,6 +15,7 @@ from firmware_py.checks.base import BUS, Evidence, Flags, Role
 from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
+from firmware_py.engine.mutes import Mutes
 from firmware_py.engine.names import Names
 from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
@@ -59,6 +60,7 @@ class Engine:
         self.fit = FitWatch(ids)
         self.asleep = True
         self.armed = False  # the bus has been awake for long enough for the checks to start
+        self.mutes = Mutes()
         self.workshop = False  # set by the operator: what a workshop does is a notice
         self.on_confirm: Callable[[Episode], None] | None = None
         self._profile, self._names = profile, Names(profile)
@@ -119,7 +121,8 @@ class Engine:
         return self._take()
 
     def summary(self) -> Event:
-        return event("summary", self.now_us, **self.counts.as_fields())
+        muted = {"muted": self.mutes.as_field()} if self.mutes.counts else {}
+        return event("summary", self.now_us, **self.counts.as_fields(), **muted)
 
     def scan(self, batches: Iterable[FrameBatch]) -> Iterator[Event]:
         """Every event of a whole capture, the summary last."""
@@ -213,6 +216,9 @@ class Engine:
         if not confirmed and self._suppressor.drops(t_us, can_id, rule):
             return
         describe = partial(self._describe, flags, n, position, can_id)
+        if self.mutes.drops(can_id, check, rule, describe):
+            self._suppressor.count("file", 1)
+            return
         episode = self._debouncer.add(
             t_us, self._examined + position, can_id, check, rule, describe
         )

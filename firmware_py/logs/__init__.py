@@ -19,6 +19,7 @@ __all__ = ["Chunk", "detect", "find_logs", "load_log", "read_bus", "read_chunks"
 
 logger = logging.getLogger(__name__)
 
+LABELS_SUFFIX = ".labels.csv"
 MAX_BUSES = 64
 COARSE_US = 50_000  # timestamps rounder than this hide the schedule of most IDs
 # In a folder, these must be logs; any other file is one only if its content says so.
@@ -80,7 +81,10 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
     for path in chain.from_iterable(map(matches, paths)):
         logs = [path]
         if path.is_dir():
-            logs = sorted(p for p in path.iterdir() if _is_log(p))
+            folder = (
+                path / "captures" if any(path.glob("captures/frames-*")) else path
+            )  # `deploy pull`'s
+            logs = sorted(p for p in folder.glob("*") if _is_log(p))
             if not logs:
                 raise LogError(f"{path} holds no CAN log; name the files, or another folder")
         for log in logs:
@@ -89,7 +93,7 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
 
 
 def _is_log(path: Path) -> bool:
-    if not path.is_file() or path.name.startswith("."):
+    if not path.is_file() or path.name.startswith(".") or path.name.endswith(LABELS_SUFFIX):
         return False
     try:
         return not LOG_SUFFIXES.isdisjoint(map(str.lower, path.suffixes)) or bool(detect(path))

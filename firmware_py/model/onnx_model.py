@@ -28,6 +28,7 @@ class OnnxModel:
         _try_apart_if_cores_are_offline(content)
         import onnxruntime
 
+        self._content = content
         onnxruntime.set_default_logger_severity(3)
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = options.inter_op_num_threads = 1
@@ -38,6 +39,10 @@ class OnnxModel:
             self._input = self.session.get_inputs()[0].name
         except Exception as error:  # onnxruntime's errors share no base class
             raise BundleError(f"the model does not load ({str(error)[:200]})") from error
+
+    def __reduce__(self) -> tuple[type[OnnxModel], tuple[bytes]]:
+        """For another process, which cannot share the session."""
+        return OnnxModel, (self._content,)
 
     def __call__(self, windows: Array) -> Array:
         """(windows, features) float32 -> (windows,) float32."""

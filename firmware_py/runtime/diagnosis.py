@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from firmware_py.bundle.suppressions import load_entries
 from firmware_py.config.settings import Settings
 from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
@@ -44,6 +45,12 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
         )
     except (PirdError, OSError) as error:
         yield Finding(False, "bundle", str(error))
+    if settings.suppress:
+        try:
+            entries = load_entries(settings.suppress, settings.trusted_key)
+            yield Finding(True, "suppress", f"{len(entries)} entries")
+        except (PirdError, OSError) as error:
+            yield Finding(False, "suppress", str(error))
     yield from _bus(settings, profile)
     if settings.serial:
         yield judge_port(Path(settings.serial), _consoles(Path(settings.serial)))

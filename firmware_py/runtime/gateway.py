@@ -16,13 +16,13 @@ from firmware_py.config.settings import Settings
 from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import Event, event
-from firmware_py.frames import ERROR
+from firmware_py.frames import ERROR, US
 from firmware_py.model.profile import Profile
 from firmware_py.runtime.receiver import Receiver
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.runtime.signals import Signals
 from firmware_py.runtime.systemd import Systemd
-from firmware_py.runtime.workshop import Workshop
+from firmware_py.runtime.tuning import Tuning
 from firmware_py.sources.base import Source
 
 INCIDENTS_IN_STATUS = 8
@@ -44,20 +44,19 @@ class Gateway:
         self._signals, self._systemd = Signals(), Systemd()
         self._engine = Engine(load_profile(settings))
         self._reporter = Reporter(settings)
+        self._tuning = Tuning(settings, self._reporter.notify)
         self._receiver = Receiver(settings.iface, open_source, self._reporter.notify)
         self._loader = ThreadPoolExecutor(1, "loader")
-        self._loading: Future[Profile] | None = None
+        self._loading: Future[tuple[Engine, int]] | None = None
         self._started_s = self._status_s = time.monotonic()
         self._lag_us = 0
-        self._workshop = Workshop(settings.state, self._reporter.notify) if settings.state else None
 
     def run(self) -> None:
         """Until SIGTERM or SIGINT."""
         sys.setswitchinterval(SWITCH_INTERVAL_S)
         gc.freeze()  # or a full collection walks every imported module, and delays a batch
         try:
-            if self._workshop:
-                self._workshop.start()
+            self._tuning.keeper.start()
             self._receiver.connect()
             self._send_status()
             self._systemd.tell("READY=1")
@@ -66,8 +65,7 @@ class Gateway:
             self._systemd.tell("STOPPING=1")
             self._finish()
         finally:
-            if self._workshop:
-                self._workshop.close()
+            self._tuning.keeper.close()
             self._reporter.close()
             self._receiver.close()
 
@@ -83,7 +81,7 @@ class Gateway:
     def _take_frames(self, longest_s: float) -> int:
         count = 0
         batches = self._receiver.poll(longest_s)
-        self._engine.workshop = bool(self._workshop and self._workshop.left_s)
+        self._tuning.apply(self._engine)
         for frames, lost in batches:
             if lost is not None:
                 self._engine.note_loss(lost)
@@ -99,17 +97,23 @@ class Gateway:
         """Load on another thread, so that the loop keeps draining."""
         if self._signals.reload and self._loading is None:
             self._signals.reload = False
-            self._loading = self._loader.submit(load_profile, self._settings)
+            self._loading = self._loader.submit(self._load)
         if self._loading and self._loading.done():
             loading, self._loading = self._loading, None
             try:
-                profile = loading.result()
+                engine, trained = loading.result()
             except (PirdError, OSError) as error:
                 self._reporter.notify("bundle_rejected", f"keeping the old bundle: {error}"[:300])
                 return
             self._reporter.send(self._engine.finish())
-            self._engine = Engine(profile, self._engine.counts)
-            self._reporter.notify("bundle_loaded", f"now watching {len(profile.ids)} trained IDs")
+            engine.incidents.next_number = self._engine.incidents.next_number
+            self._engine = engine
+            self._reporter.notify("bundle_loaded", f"now watching {trained} trained IDs")
+
+    def _load(self) -> tuple[Engine, int]:
+        self._tuning.reload()
+        profile = load_profile(self._settings)
+        return Engine(profile, self._engine.counts), len(profile.ids)
 
     def _send_status(self) -> None:
         engine, now_s = self._engine, time.monotonic()
@@ -128,7 +132,7 @@ class Gateway:
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,
         )
-        if self._workshop and (left_s := self._workshop.left_s):
+        if left_s := self._tuning.workshop_s:
             status["workshop_s"] = math.ceil(left_s)
         self._reporter.send([self._with_unsent(status)])
         self._status_s, self._lag_us = now_s + self._settings.heartbeat_s, 0
@@ -146,9 +150,7 @@ class Gateway:
         now_us = self._receiver.now_us()
         self._reporter.send(self._engine.finish())
         self._reporter.update(now_us)
-        self._reporter.send(
-            [self._with_unsent(event("summary", now_us, **self._engine.counts.as_fields()))]
-        )
+        self._reporter.send([self._with_unsent(self._engine.summary() | {"t": now_us / US})])
 
     def _with_unsent(self, fields: Event) -> Event:
         unsent = self._reporter.unsent()

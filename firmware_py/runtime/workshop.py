@@ -6,34 +6,29 @@ that it is about to use, before it uses it. An allowance that it cannot account 
 
 from __future__ import annotations
 
-import json
 import os
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 from firmware_py.errors import PirdError
-from firmware_py.host.disk import write_whole
+from firmware_py.runtime.state_files import UNUSABLE, read_state, write_state
 
 GRANT, USED = "workshop.json", "workshop-used.json"
 MAX_MINUTES = 24 * 60
 LEASE_S = 30.0  # the most that a power cut takes from an allowance
-LOOK_S = 0.5
-MAX_FILE_BYTES = 256
 
 
 def grant(state: Path, minutes: float) -> None:
     """Replace any earlier allowance. 0 minutes end it."""
     if not state.is_dir():
         raise PirdError(f"{state} is not a folder; give the gateway's own --state")
-    content = {"grant": os.urandom(8).hex(), "seconds": 60.0 * minutes, "since": time.time()}
-    write_whole(state / GRANT, json.dumps(content).encode(), "--state")
+    write_state(state / GRANT, grant=os.urandom(8).hex(), seconds=60.0 * minutes, since=time.time())
     (state / GRANT).chmod(0o644)  # root grants it, and the gateway's own user reads it
 
 
 class Workshop:
-    """It reads and writes on a thread, so that a slow card cannot stall the gateway."""
+    """One thread calls `look`, and any may ask for `left_s`."""
 
     def __init__(self, state: Path, notify: Callable[[str, str], None]) -> None:
         self._state, self._notify = state, notify
@@ -41,24 +36,16 @@ class Workshop:
         self._began_s = self._used_s = 0.0  # `_used_s` is from earlier runs
         self._leased_s = self._ends_s = 0.0  # on the monotonic clock, like `_began_s`
         self._was_on = False
-        self._closing = threading.Event()
 
     @property
     def left_s(self) -> float:
         now_s = time.monotonic()
         return max(self._ends_s - now_s, 0.0) if now_s < self._leased_s else 0.0
 
-    def start(self) -> None:
-        self.look()
-        threading.Thread(target=self._watch, name="workshop", daemon=True).start()
-
-    def close(self) -> None:
-        self._closing.set()
-
     def look(self) -> None:
         try:
             self._follow_grant()
-        except (OSError, PirdError, ValueError, LookupError, TypeError) as error:
+        except UNUSABLE as error:
             self._give_up(error)
         if self._was_on != (self.left_s > 0):
             self._was_on = not self._was_on
@@ -68,23 +55,18 @@ class Workshop:
             else:
                 self._notify("workshop_off", "the allowance has ended; diagnostics raise alerts")
 
-    def _watch(self) -> None:
-        while not self._closing.wait(LOOK_S):
-            self.look()
-
     def _follow_grant(self) -> None:
-        granted, now_s = self._read(GRANT), time.monotonic()
+        granted, now_s = read_state(self._state / GRANT), time.monotonic()
         name, seconds = str(granted["grant"]), min(float(granted["seconds"]), 60.0 * MAX_MINUTES)
         if name != self._grant:
-            used = self._read(USED) if (self._state / USED).exists() else {}
+            used = read_state(self._state / USED) if (self._state / USED).exists() else {}
             self._used_s = float(used["seconds"]) if used.get("grant") == name else 0.0
             self._grant, self._began_s, self._leased_s = name, now_s, 0.0
         used_s = self._used_s + now_s - self._began_s
         # A clock that is right counts the time for which the board was off, too.
         self._ends_s = now_s + seconds - max(used_s, time.time() - float(granted["since"]))
         if now_s < self._ends_s and self._leased_s - now_s < LEASE_S / 2:
-            content = json.dumps({"grant": name, "seconds": used_s + LEASE_S})
-            write_whole(self._state / USED, content.encode(), "--state")
+            write_state(self._state / USED, grant=name, seconds=used_s + LEASE_S)
             self._leased_s = now_s + LEASE_S
 
     def _give_up(self, error: Exception) -> None:
@@ -92,7 +74,3 @@ class Workshop:
         if not isinstance(error, FileNotFoundError) and type(error).__name__ != self._trouble:
             self._trouble = type(error).__name__
             self._notify("workshop_off", f"the allowance is not honoured: {error}"[:240])
-
-    def _read(self, name: str) -> dict[str, str | float]:
-        with (self._state / name).open("rb") as file:
-            return dict(json.loads(file.read(MAX_FILE_BYTES)))

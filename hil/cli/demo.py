@@ -16,12 +16,12 @@ def configure(parser: cli.Parser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from export.write import write_bundle
+    from firmware_py.cli.display import show, wants_colour
     from firmware_py.config.settings import Settings
     from firmware_py.events import Event
     from firmware_py.frames import US, format_id
     from firmware_py.sources.python_can import open_bus
     from hil.monitor.collector import Collector
-    from hil.monitor.display import show, wants_colour
     from hil.monitor.link import Link
     from hil.rig.results import as_table
     from hil.rig.trial import run_trial

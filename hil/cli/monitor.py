@@ -1,13 +1,17 @@
-"""Show a gateway's events as they come over its serial line."""
+"""Show a gateway's events as they come over its serial line, or from its journal."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import sys
+from collections.abc import Iterator
+from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.config.settings import Settings
+from firmware_py.errors import PirdError
+from firmware_py.events import Event
 
 
 def add_serial(parser: cli.Parser, about: str, required: bool) -> None:
@@ -22,20 +26,42 @@ def add_serial(parser: cli.Parser, about: str, required: bool) -> None:
 
 
 def configure(parser: cli.Parser) -> None:
-    add_serial(parser, "the gateway's serial line", required=True)
+    parser.add_argument(
+        "journal",
+        type=Path,
+        nargs="*",
+        metavar="JOURNAL",
+        help="files or folders, in place of a port",
+    )
+    add_serial(parser, "the gateway's serial line", required=False)
     parser.add_argument("--json", action="store_true", help="print each event as JSON")
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.monitor.display import show, wants_colour
+    from firmware_py.cli.display import recorded_time, show, wants_colour
+    from hil.monitor.journal import read_journals
+
+    journals = getattr(args, "journal", [])
+    if bool(journals) == bool(args.serial):
+        raise PirdError("give either --serial PORT, or a journal's files or folder")
+    for item in read_journals(journals) if journals else _listen(args.serial, args.baud):
+        if args.json and not isinstance(item, str):
+            print(json.dumps(item, separators=(",", ":")), flush=True)
+        else:
+            stream = sys.stderr if args.json else sys.stdout
+            when = "--" if isinstance(item, str) else recorded_time(item["t"])
+            print(
+                show(item, wants_colour(stream), when if journals else None),
+                file=stream,
+                flush=True,
+            )
+    return 0
+
+
+def _listen(port: str, baud: int) -> Iterator[Event | str]:
     from hil.monitor.link import Link
 
-    link = Link(args.serial, args.baud)
-    print(f"Listening on {cli.printable(args.serial)}; stop with Ctrl-C.", file=sys.stderr)
+    link = Link(port, baud)
+    print(f"Listening on {cli.printable(port)}; stop with Ctrl-C.", file=sys.stderr)
     while True:
-        for item in link.read():
-            if args.json and not isinstance(item, str):
-                print(json.dumps(item, separators=(",", ":")), flush=True)
-            else:
-                stream = sys.stderr if args.json else sys.stdout
-                print(show(item, wants_colour(stream)), file=stream, flush=True)
+        yield from link.read()

@@ -126,7 +126,7 @@ def _open_bus(args: argparse.Namespace) -> can.BusABC:
 
 
 def _show(item: Event | str) -> None:
-    from hil.monitor.display import show, wants_colour
+    from firmware_py.cli.display import show, wants_colour
 
     if isinstance(item, str) or item["event"] != "status":
         erase = "\r\x1b[K" if sys.stderr.isatty() else ""

@@ -25,7 +25,6 @@ TESTER = Rule(NOTICE, 2, 600 * US, yields_to=Cause.NONE, reason="tester_present"
 
 class Diagnostics(Check):
     name = "diagnostics"
-    lists_habits = True
     # The trained IDs that carry diagnostics, and the changes of state that they asked for.
     layout = np.dtype([("can_id", "<u4"), ("service", "<u2"), ("subject", "<u4")])
 

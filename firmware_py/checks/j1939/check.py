@@ -73,7 +73,6 @@ class Network:
 
 class J1939(Check):
     name = "j1939"
-    lists_habits = True
     layout = LAYOUT
 
     def __init__(self, profile: Profile) -> None:

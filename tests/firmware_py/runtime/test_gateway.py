@@ -294,3 +294,27 @@ def test_the_operators_allowance_reaches_a_running_gateway_and_ends(udp, tmp_pat
     gateway.noticed("workshop_off")
     bus.send(reset)
     assert eventually(lambda: alerts(gateway.events)) == [("0x7E0", "diagnostics")]
+
+
+def test_sighup_reloads_the_suppression_file_and_keeps_it_after_a_bad_one(udp, tmp_path):
+    path = tmp_path / "quiet.toml"
+    path.write_text("")
+    gateway, bus = udp("--suppress", path)
+    gateway.ready()
+    path.write_text('[[suppress]]\ncan_id = "0x7E0"\nwhy = "a tester"\n')
+    gateway.popen.send_signal(signal.SIGHUP)
+    gateway.noticed("bundle_loaded")
+    path.write_text("[[suppress]]\n")
+    gateway.popen.send_signal(signal.SIGHUP)
+    gateway.noticed("bundle_loaded", 2)
+    bus.send(FrameBatch.from_rows([(0, i, bytes.fromhex("021181")) for i in (0x7E0, 0x7E1)]))
+    gateway.counted(2)
+    events = gateway.stop()
+    assert [n for n in notices(events) if "suppress" in n] == [
+        "suppress_loaded",
+        "suppress_rejected",
+    ]
+    assert (alerts(events), events[-1]["muted"]) == (
+        [("0x7E1", "diagnostics")],
+        [{"line": 1, "flags": 1}],
+    )

@@ -3,8 +3,8 @@ import os
 import signal
 import subprocess
 
+from firmware_py.cli.display import show
 from firmware_py.events import Encoder, event, notice
-from hil.monitor.display import show
 from hil.monitor.link import Link, Sequence
 from hil.rig.processes import child_environment, python
 from tests.live import Pty

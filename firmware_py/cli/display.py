@@ -6,7 +6,7 @@ import os
 import time
 from typing import Any, TextIO
 
-from firmware_py.cli import printable
+from firmware_py.cli.parser import printable
 from firmware_py.events import Event
 
 COLOURS = {
@@ -18,16 +18,25 @@ COLOURS = {
     "link": "35",
 }
 MAX_CHARACTERS = 600
+FIRST_DATE_S, LAST_DATE_S = 1e9, 1e10  # the years 2001 and 2286
 
 
 def wants_colour(stream: TextIO) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR")
 
 
-def show(item: Event | str, colour: bool) -> str:
-    """`item` is an event, or a remark about the link."""
+def recorded_time(t_s: float) -> str:
+    """A time on the frames' clock: as a date if it can be one, and otherwise in seconds."""
+    if not FIRST_DATE_S <= t_s < LAST_DATE_S:
+        return f"{t_s:9.3f}"
+    return time.strftime(f"%Y-%m-%d %H:%M:%S.{int(t_s % 1 * 1000):03}Z", time.gmtime(t_s))
+
+
+def show(item: Event | str, colour: bool, when: str | None = None) -> str:
+    """`item` is an event, or a remark about the link. `when` defaults to the time of day."""
     kind, text = ("link", item) if isinstance(item, str) else (item["event"], _describe(item))
-    line = printable(f"{time.strftime('%H:%M:%S')} {kind.upper():7} {text}"[:MAX_CHARACTERS])
+    when = time.strftime("%H:%M:%S") if when is None else when
+    line = printable(f"{when} " + f"{kind.upper():7} {text}"[:MAX_CHARACTERS])
     return f"\x1b[{COLOURS[kind]}m{line}\x1b[0m" if colour and kind in COLOURS else line
 
 
@@ -49,6 +58,8 @@ def _describe(event: Event) -> str:
         return f"{get('reason')}: {get('detail')}"
     parts = [f"{get('frames')} frames", f"{get('dropped')} dropped", f"{get('alerts')} alerts"]
     parts += [f"{get('suppressed')} flags suppressed"] * bool(get("suppressed"))
+    if isinstance(by := get("suppressed_by"), dict) and by.get("file"):
+        parts += [f"{by['file']} of them by the suppression file"]
     if event["event"] == "status":
         parts += [f"bus {get('bus')}", f"lag {get('lag_ms')} ms"]
         parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)

@@ -1,0 +1,47 @@
+"""Loads the suppression file that goes with a bundle. Where bundles must be signed, so must it."""
+
+from __future__ import annotations
+
+import datetime
+import logging
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from firmware_py.bundle.signature import verify_file
+from firmware_py.config.suppress_file import MAX_BYTES, Entry, parse_entries
+from firmware_py.engine import names
+from firmware_py.engine.mutes import REASONS
+from firmware_py.model.profile import Profile
+
+logger = logging.getLogger(__name__)
+
+
+def load_entries(path: Path, trusted_key: Path | None = None) -> list[Entry]:
+    """All of them, expired or not."""
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    entries = parse_entries(content, str(path), REASONS)
+    if trusted_key:
+        verify_file(trusted_key, path, content)
+    return entries
+
+
+def entries_for_today(path: Path | None, profile: Profile | None = None) -> list[Entry]:
+    """For a workstation, whose clock is right. It warns of the entries that can mute nothing."""
+    entries = load_entries(path) if path else []
+    today = datetime.datetime.now(datetime.timezone.utc).date()
+    for entry, words in _idle(entries, today, profile):
+        logger.warning("%s, line %d: %s", path, entry.line, words)
+    return [entry for entry in entries if entry.holds_on(today)]
+
+
+def _idle(
+    entries: Iterable[Entry], today: datetime.date, profile: Profile | None
+) -> Iterator[tuple[Entry, str]]:
+    rows = profile.tables.get("signals", ()) if profile else ()
+    known = {names.text(row["name"]).lower() for row in rows}
+    for entry in entries:
+        if not entry.holds_on(today):
+            yield entry, f"the entry expired on {entry.until}"
+        elif profile and entry.signal and entry.signal.lower() not in known:
+            yield entry, f"the bundle has no signal {entry.signal}; export it with --dbc"
