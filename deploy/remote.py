@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import shlex
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import IO
 
 from deploy.board.changes import FLAG
 from deploy.packaging.hardware import PYTHONS
 from deploy.packaging.kit import FOLDER, installer_kit, with_this_installer
 from firmware_py.errors import PirdError
+from firmware_py.runtime.calendar import TOLD
 
 SSH_FAILED = 255
 COMMAND = '"${PIRD_ROOT:-}/opt/pird/current/pird"'
+STATE = '"${PIRD_ROOT:-}/var/lib/pird"'
 
 _DESTINATION = re.compile(r"([\w.][\w.+-]*@)?[\w.:\[][\w.:%\[\]-]*", re.ASCII)
 _SCRATCH = re.compile(r"/[\w./-]+", re.ASCII)
@@ -26,6 +31,13 @@ _STATE = (
     'trial=$(grep -os -m 1 "releases/[0-9]*" "${PIRD_ROOT:-}/run/systemd/system/$unit"); '
     'echo "current=${now##*/} trial=${trial##*/} $(systemctl is-active $unit)"'
 )
+
+
+def _tell_date() -> str:
+    """A command for root, which gives a gateway without a clock this workstation's date."""
+    content, path = shlex.quote(f'{{"seconds": {int(time.time())}}}'), f"{STATE}/{TOLD}"
+    # The folder is the gateway's own, so root follows no link that it finds there.
+    return f"(umask 022; set -C; rm -f {path}; echo {content} >{path}) 2>/dev/null"
 
 
 class _Failed(PirdError):
@@ -62,6 +74,27 @@ class Remote:
         """With this release's command, as the board's own may not check for a weakening."""
         self._run_from(installer_kit(), "rollback", allow_weakening)
 
+    def fetch_evidence(self, archive: Path) -> None:
+        """Write the board's journal and captures to a file, as a tar archive.
+
+        Root packs them first, because sudo may need a terminal, which would garble an archive.
+        """
+        folder = shlex.quote(self._scratch("mktemp -d /var/tmp/pird-XXXXXX", b""))
+        pack = (
+            f'cd {STATE} || {{ echo "error: no gateway is installed here" >&2; exit 2; }}; '
+            f"{_tell_date()}; "
+            # A file that grows meanwhile makes tar exit 1.
+            "{ find journal captures -maxdepth 1 -type f 2>/dev/null; true; } | "
+            'tar -czf - -T - 2>/dev/null >"$1/evidence"; [ $? -le 1 ] && chown "$2" "$1/evidence"'
+        )
+        try:
+            self._run(f'{_AS_ROOT} -c {shlex.quote(pack)} - {folder} "$(id -u)"')
+            with archive.open("wb") as file:
+                self._run(f"cat {folder}/evidence", b"", file)
+        finally:
+            with contextlib.suppress(_Failed):
+                self._run(f"rm -rf {folder}", b"")
+
     def close(self) -> None:
         subprocess.run([*self._ssh, "-Oexit", "--", self._destination], capture_output=True)
 
@@ -69,17 +102,20 @@ class Remote:
         """The kit's `pird` starts only once the whole kit has arrived."""
         unpack = "d=$(mktemp -d /var/tmp/pird-XXXXXX) || exit; "
         unpack += 'if tar -xzf - -C "$d"; then echo "$d"; else rm -rf "$d"; exit 1; fi'
-        scratch = self._run(unpack, kit)
-        if not _SCRATCH.fullmatch(scratch):
-            raise PirdError(f"{self._destination} answered {scratch[:80]!r} in place of a folder")
-        folder, flag = shlex.quote(scratch), FLAG * allow_weakening
+        folder, flag = shlex.quote(self._scratch(unpack, kit)), FLAG * allow_weakening
+        script = f"{_tell_date()}; exec sh {folder}/{FOLDER}/pird {action} {flag}"
         try:
             self._run(
-                f"trap '' HUP; {_AS_ROOT} {folder}/{FOLDER}/pird {action} {flag}; "
-                f"s=$?; rm -rf {folder}; exit $s"
+                f"trap '' HUP; {_AS_ROOT} -c {shlex.quote(script)}; s=$?; rm -rf {folder}; exit $s"
             )
         except _Failed as error:  # it may have come before the switch, during it or after it
             raise PirdError(f"{error}; {self._what_runs()}") from error
+
+    def _scratch(self, script: str, stdin: bytes) -> str:
+        scratch = self._run(script, stdin)
+        if not _SCRATCH.fullmatch(scratch):
+            raise PirdError(f"{self._destination} answered {scratch[:80]!r} in place of a folder")
+        return scratch
 
     def _what_runs(self) -> str:
         try:
@@ -100,12 +136,12 @@ class Remote:
             return f"release {current} is running"
         return f"release {current} is installed, but its service is {state}"
 
-    def _run(self, script: str, stdin: bytes | None = None) -> str:
+    def _run(self, script: str, stdin: bytes | None = None, output: IO[bytes] | None = None) -> str:
         """With `stdin`, return the last line printed. Without, share the terminal, for sudo."""
         terminal = ["-t"] if stdin is None and sys.stdin.isatty() else []
         command = [*self._ssh, *terminal, "--", self._destination, f"sh -c {shlex.quote(script)}"]
         done = subprocess.run(
-            command, input=stdin, stdout=None if stdin is None else subprocess.PIPE
+            command, input=stdin, stdout=None if stdin is None else output or subprocess.PIPE
         )
         if done.returncode == SSH_FAILED:
             raise _Failed(

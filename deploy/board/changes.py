@@ -41,11 +41,14 @@ def _summary(release: Path) -> dict[str, str]:
     runtime = sorted((release / "lib/firmware_py").rglob("*.py"))
     facts = {
         "bundle": _digest(path.read_bytes() for path in release.glob("bundle/manifest.json")),
+        "suppression file": "".join(
+            _digest([p.read_bytes()]) for p in release.glob("suppress.toml")
+        ),
         "runtime": _digest(path.read_bytes() for path in runtime),
         "mode": "acknowledging" if _acknowledges(release) else "listen-only",
         "trusted key": ", ".join(_digest([key.encode()]) for key in sorted(keys or ())),
         **{key: target.get(key) for key in SHOWN},
-        **{key: _setting(release, key) for key in ("serial", "baud", "journal")},
+        **{key: setting(release, key) for key in ("serial", "baud", "journal")},
     }
     return {key.replace("_", " "): str(value or "none") for key, value in facts.items()}
 
@@ -54,19 +57,19 @@ def _acknowledges(release: Path) -> bool:
     target = target_of(release)
     if target["driver"] == "socketcan":  # pird-can.service sets the mode, from this
         return bool(target["bench"])
-    return _setting(release, "bench") == "true" or _setting(release, "listen_only") == "false"
+    return setting(release, "bench") == "true" or setting(release, "listen_only") == "false"
 
 
 def _keys(release: Path) -> set[str] | None:
     """None if any bundle is accepted. With a key file that has gone, none is."""
-    if (name := _setting(release, "trusted_key")) is None:
+    if (name := setting(release, "trusted_key")) is None:
         return None
     path = release / name
     text = path.read_bytes().decode(errors="replace") if path.is_file() else ""
     return set(re.findall(r"^[ \t]*(?:ssh|ecdsa|sk)-\S+[ \t]+(\S+)", text, re.MULTILINE))
 
 
-def _setting(release: Path, key: str) -> str | None:
+def setting(release: Path, key: str) -> str | None:
     """From the file that the gateway obeys, and a user may edit. Python 3.10 reads no TOML."""
     text = (release / "gateway.toml").read_bytes().decode(errors="replace")
     value = r"""(?:"([^"\n]*)"|'([^'\n]*)'|(\w+))"""

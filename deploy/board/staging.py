@@ -6,16 +6,21 @@ import hashlib
 import json
 import os
 import platform
+import re
 import shutil
 import sys
 import zipfile
 from pathlib import Path
 
+from .changes import setting
+from .files import write_atomically
 from .system import CURRENT, PREVIOUS, RELEASES, Failure, run, say, target_of
 
 ROOM_FACTOR = 4  # wheels unpack to about three times their size
 SPARE_BYTES = 20 << 20
 BUNDLE_PARTS = ("bundle", "selftest.json")
+SUPPRESS = "suppress.toml"
+SUPPRESS_PARTS = (SUPPRESS, f"{SUPPRESS}.sig", f"{SUPPRESS}.date")
 # A bundle comes with the code that it was made for. The wheels, settings and key stay the board's.
 CODE_PARTS = ("lib/firmware_py", "board", "pird")
 
@@ -36,11 +41,14 @@ def stage(kit: Path) -> Path:
     release = RELEASES / str(max(numbers, default=0) + 1)
     say(f"Unpacking release {release.name}.")
     if not whole:
-        parts = [*BUNDLE_PARTS, *(p for p in CODE_PARTS if any(_is_in(n, p) for n in names))]
+        groups = [BUNDLE_PARTS, SUPPRESS_PARTS, *((part,) for part in CODE_PARTS)]
+        parts = [p for group in groups if any(_is_in(n, group[0]) for n in names) for p in group]
         _share_all_but(parts, release)
         names = [name for name in names if any(_is_in(name, part) for part in parts)]
     for name in names:
         _place(kit / name, release, name)
+    if SUPPRESS in names:
+        _adopt_suppress(release)
     (release / "pird").chmod(0o755)
     say("Running the self-test.")
     flags = ["--config", release / "gateway.toml", "--self-test", release / "selftest.json"]
@@ -81,6 +89,16 @@ def _check_system(kit: Path) -> None:
             f"the kit is for {target['system']} with Python {target['python']}, and this system "
             f"has {python}; build it with another --os"
         )
+
+
+def _adopt_suppress(release: Path) -> None:
+    """Name it in the settings. Its time tells a gateway without a clock how late it is at least."""
+    if setting(release, "suppress") != SUPPRESS:
+        text = (release / "gateway.toml").read_bytes()
+        others = re.sub(rb"(?m)^[ \t]*suppress[ \t]*=.*\n?", b"", text)
+        write_atomically(release / "gateway.toml", f'suppress = "{SUPPRESS}"\n'.encode() + others)
+    if (date := release / f"{SUPPRESS}.date").is_file():
+        os.utime(release / SUPPRESS, (int(date.read_bytes()),) * 2)
 
 
 def _is_in(name: str, part: str) -> bool:

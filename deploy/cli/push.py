@@ -1,4 +1,4 @@
-"""Install or update a board over ssh: a whole kit, or with only --bundle, the bundle alone."""
+"""Install or update a board over ssh: a whole kit, or only its --bundle or its --suppress file."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ def execute(args: argparse.Namespace) -> int:
     from deploy.packaging import kit
     from deploy.remote import Remote
 
-    if args.rollback and (args.kit or args.bundle or recipe.describes_board(args)):
+    suppress = getattr(args, "suppress", None)
+    if args.rollback and (args.kit or args.bundle or suppress or recipe.describes_board(args)):
         raise PirdError("--rollback installs nothing; leave out the kit's flags")
     weaken = getattr(args, "allow_weakening", False)
     with (
@@ -32,8 +33,11 @@ def execute(args: argparse.Namespace) -> int:
     ):
         if args.rollback:
             remote.roll_back(weaken)
-        elif args.bundle and not (args.kit or recipe.describes_board(args)):
-            remote.install(kit.bundle_kit(kit.bundle_part(args.bundle, args.allow_simulated, None)))
+        elif (args.bundle or suppress) and not (args.kit or recipe.describes_board(args)):
+            files = kit.bundle_part(args.bundle, args.allow_simulated, None) if args.bundle else {}
+            remote.install(
+                kit.bundle_kit(files | (kit.suppress_part(suppress, None) if suppress else {}))
+            )
         else:
             remote.install(recipe.given_or_built(args, remote.system), weaken)
     return 0

@@ -18,7 +18,7 @@ DEFAULT_KIT = Path("kit.tar.gz")
 WHOLE_KIT_FLAGS = ("board", "hat", "bitrate")
 OTHER_FLAGS = (
     *("data_bitrate", "sample_point", "data_sample_point", "os", "iface", "serial", "baud"),
-    *("bench", "journal", "trusted_key"),
+    *("bench", "journal", "no_journal", "trusted_key"),
 )
 SAMPLE_POINTS = (0.5, 0.95)  # what controllers can do lies between these
 
@@ -54,7 +54,9 @@ def add_flags(parser: cli.Parser, required: bool) -> None:
         help=f"(default: {Settings.baud})",
     )
     add("--bench", action="store_true", help="acknowledge frames; never use it in a vehicle")
-    add("--journal", action="store_true", help="keep events and incidents' frames on the card")
+    add("--journal", action="store_true", help="keep events and incidents' frames (the default)")
+    add("--no-journal", action="store_true", help="keep neither on the card")
+    add("--suppress", type=Path, metavar="FILE", help="entries that mute alerts")
     add("--trusted-key", type=Path, metavar="FILE.pub", help="accept only bundles that it signed")
     add("--allow-simulated", action="store_true", help="accept the simulated vehicle's bundle")
     add("--wheels", type=Path, metavar="DIR", help="take the wheels from here, with no network")
@@ -67,13 +69,10 @@ def describes_board(args: argparse.Namespace) -> bool:
 def given_or_built(args: argparse.Namespace, find_system: Callable[[], str | None]) -> bytes:
     from deploy.packaging.kit import read_kit
 
-    if args.kit and (args.bundle or describes_board(args)):
+    described = args.bundle or getattr(args, "suppress", None) or describes_board(args)
+    if args.kit and described:
         raise PirdError("--kit is already built; leave it out, or the flags that describe a kit")
-    return (
-        build(args, find_system)
-        if args.bundle or describes_board(args)
-        else read_kit(args.kit or DEFAULT_KIT)
-    )
+    return build(args, find_system) if described else read_kit(args.kit or DEFAULT_KIT)
 
 
 def build(args: argparse.Namespace, find_system: Callable[[], str | None] = lambda: None) -> bytes:
@@ -102,6 +101,8 @@ def build(args: argparse.Namespace, find_system: Callable[[], str | None] = lamb
     if iface == serial:
         raise PirdError(f"{iface} cannot be both the adapter and the serial line; check --serial")
     bundle = kit.bundle_part(args.bundle, args.allow_simulated, args.trusted_key)
+    if suppress := getattr(args, "suppress", None):
+        bundle |= kit.suppress_part(suppress, args.trusted_key)
     system = args.os or find_system() or board.systems[0]
     if system not in board.systems:
         raise PirdError(
@@ -112,7 +113,7 @@ def build(args: argparse.Namespace, find_system: Callable[[], str | None] = lamb
         baud=args.baud or Settings.baud,
         data_bitrate=args.data_bitrate,
         bench=args.bench,
-        journal=args.journal,
+        journal=args.journal or not args.no_journal,
         trusted_key=args.trusted_key,
         sample_point=args.sample_point,
         data_sample_point=args.data_sample_point,

@@ -1,4 +1,4 @@
-"""The kit: one archive with all that a board needs. The same input gives the same bytes."""
+"""The kit: one archive with all that a board needs. The same input and day give the same bytes."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import tarfile
+import time
 import zlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -19,14 +20,17 @@ from deploy import board as installer
 from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
 from firmware_py.bundle import MANIFEST, load_bundle, selftest, signature
+from firmware_py.bundle.suppressions import entries_for_today, load_entries
 from firmware_py.errors import PirdError
 
 FOLDER = "pird-kit"
 KIT_VERSION = 1
+DAY_S = 86_400
 MAX_BYTES = 60_000_000
 MAX_UNPACKED_BYTES = 400_000_000
 STATE_FOLDER = "/var/lib/pird"
 TRUSTED_KEY = "trusted_key.pub"
+SUPPRESS = "suppress.toml"
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ class Target:
 
 
 def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, bytes]) -> bytes:
-    files = {**bundle, "gateway.toml": _settings(target).encode()}
+    """`bundle` is from `bundle_part`, with that from `suppress_part` if there is one."""
+    settings = _settings(target) + f'suppress = "{SUPPRESS}"\n' * (SUPPRESS in bundle)
+    files = {**bundle, "gateway.toml": settings.encode()}
     files |= {f"wheels/{name}": content for name, content in wheels.items()}
     files |= _runtime()
     usual_point = FD_SAMPLE_POINT if target.data_bitrate else None
@@ -79,7 +85,10 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
 
 
 def bundle_kit(bundle: Mapping[str, bytes]) -> bytes:
-    """For a board that has wheels and settings, but whose runtime may predate the bundle."""
+    """For a board that has wheels and settings, but whose runtime may predate the bundle.
+
+    It may hold a suppression file too, or only that.
+    """
     return _archive({**bundle, **_runtime()})
 
 
@@ -118,6 +127,18 @@ def bundle_part(folder: Path, allow_simulated: bool, trusted_key: Path | None) -
     if (signed := folder / signature.SIGNATURE).is_file():
         files[f"bundle/{signed.name}"] = unix_text(signed.read_bytes())
     return {**files, "selftest.json": json.dumps(selftest.results(profile)).encode()}
+
+
+def suppress_part(path: Path, trusted_key: Path | None) -> dict[str, bytes]:
+    """A checked suppression file. If an entry has a date, the board is told today's."""
+    entries = load_entries(path, trusted_key)
+    entries_for_today(path)
+    files = {SUPPRESS: path.read_bytes()}
+    if (signed := signature.signature_of(path)).is_file():
+        files[f"{SUPPRESS}.sig"] = unix_text(signed.read_bytes())
+    if any(entry.until for entry in entries):
+        files[f"{SUPPRESS}.date"] = str(int(time.time()) // DAY_S * DAY_S).encode()
+    return files
 
 
 def read_kit(path: Path) -> bytes:

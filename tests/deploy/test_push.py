@@ -1,51 +1,23 @@
 """`push` and the real installer, through an sshd of our own on loopback, into a scratch root."""
 
-import getpass
-import os
-import shutil
-import socket
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from deploy.remote import Remote
 from firmware_py.errors import PirdError
 from tests.deploy.scratch_board import as_old
-from tests.support import command, eventually, make_key, the_error
-
-SSHD = shutil.which("sshd", path=f"{os.defpath}:/usr/sbin")
+from tests.support import command, the_error
 
 
 @pytest.fixture
-def push(board, tmp_path):
-    if not SSHD:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("no sshd; install openssh-server")
-    (host_key, _), (key, public) = make_key(tmp_path / "host"), make_key(tmp_path / "user")
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    exports = " ".join(f"{name}={value}" for name, value in board.environment.items())
-    (tmp_path / "sshd_config").write_text(
-        f"ListenAddress 127.0.0.1:{port}\nHostKey {host_key}\nAuthorizedKeysFile {public}\n"
-        f"PidFile {tmp_path}/pid\nStrictModes no\nUsePAM yes\nPasswordAuthentication no\n"
-        f'ForceCommand env {exports} sh -c "$SSH_ORIGINAL_COMMAND"\n'
-    )
-    if os.geteuid() == 0:
-        Path("/run/sshd").mkdir(exist_ok=True)
-    options = [f"Port={port}", f"IdentityFile={key}", "UserKnownHostsFile=/dev/null"]
-    options += ["StrictHostKeyChecking=no", "BatchMode=yes", "LogLevel=ERROR", "IdentitiesOnly=yes"]
-
+def push(over_ssh, tmp_path):
     def push(*flags, kit=None):
         if kit:
             (tmp_path / "kit.tar.gz").write_bytes(kit)
-        words = [f"{getpass.getuser()}@127.0.0.1", *(f"-o{option}" for option in options), *flags]
-        return command("deploy", "push", *words, cwd=tmp_path, stdin=subprocess.DEVNULL)
+        return over_ssh("push", *flags)
 
-    with subprocess.Popen([SSHD, "-D", "-f", tmp_path / "sshd_config"]) as sshd:
-        eventually((tmp_path / "pid").exists)
-        yield push
-        sshd.terminate()
+    return push
 
 
 @pytest.mark.slow
