@@ -9,6 +9,7 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.frames import parse_id
 from training.learning import options
 
 logger = logging.getLogger("export")
@@ -24,13 +25,45 @@ def _export(args: argparse.Namespace) -> int:
     check_destination(args.out)
     if args.sign and not args.sign.is_file():
         raise PirdError(f"{args.sign} does not exist; give a private SSH key to --sign")
-    if args.benign:
-        learned = learn(find_logs(args.benign), chosen)
+    benign, harmless = find_logs(args.benign or ()), find_logs(args.harmless or ())
+    if args.update or args.ids:
+        return _update(args, chosen, benign, harmless)
+    if benign or harmless:
+        learned = learn(benign, chosen, harmless)
     else:
         logger.info("No --benign captures given: training on a simulated vehicle.")
         learned = learn_simulated(chosen)
     print(summarize(learned, args.out, write_bundle(learned, args.out, args.sign)))
     return 0
+
+
+def _update(
+    args: argparse.Namespace, chosen: options.Options, benign: list[Path], harmless: list[Path]
+) -> int:
+    from export.summary import summarize_update
+    from export.write import write_update
+    from firmware_py.bundle import load_bundle
+    from training.learning.learn import log_sources
+    from training.learning.relearn import relearn
+
+    if not (args.update and args.ids and (benign or harmless)):
+        raise PirdError("to learn some IDs again, give --update BUNDLE, --ids and --benign")
+    if chosen != options.Options(seed=args.seed, channel=args.channel, dbc=args.dbc):
+        raise PirdError(
+            "--update keeps the bundle's model, checks and budget; leave those flags out"
+        )
+    old = load_bundle(args.update)
+    result = relearn(old, args.ids, log_sources(benign, args.channel, harmless), chosen)
+    write_update(result.profile, args.update, args.out, args.sign)
+    print(summarize_update(old, result, args.out))
+    return 0
+
+
+def _ids(text: str) -> set[int]:
+    try:
+        return {parse_id(word) for word in text.split(",")}
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
 
 
 def parser() -> cli.Parser:
@@ -45,6 +78,16 @@ def parser() -> cli.Parser:
         help="captures without attacks (default: a simulated vehicle)",
     )
     add("--out", type=Path, default=Path("bundle"), metavar="DIR", help="(default: bundle)")
+    add(
+        "--harmless",
+        type=Path,
+        nargs="+",
+        action="extend",
+        metavar="LOG|DIR",
+        help="captures to learn whole, even where they look like an attack",
+    )
+    add("--update", type=Path, metavar="BUNDLE", help="keep this bundle, but for --ids")
+    add("--ids", type=_ids, metavar="ID,...", help="learn these again, from --benign")
     options.add_flags(parser)
     add("--sign", type=Path, metavar="KEY", help="sign the bundle with this private SSH key")
     parser.set_defaults(handler=_export)

@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import shlex
 import textwrap
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from firmware_py.checks.base import BUS
 from firmware_py.cli import printable
 from firmware_py.frames import Array, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.state import ERRATIC
 from training.evaluation.rates import poisson_upper_bound
 from training.learners.calibration import Calibration
-from training.learning.coverage import BUS_CHECKS, PAYLOAD_CHECKS, TIMING_CHECKS, coverage, covered
+from training.learning.coverage import PAYLOAD_CHECKS, TIMING_CHECKS, bus_checks, coverage, covered
 from training.learning.learn import Learned
+from training.learning.protection import changes
+from training.learning.relearn import Relearned
+from training.learning.screening import Suspect
+from training.learning.supplements import MAX_SHORT_S
 
 ENOUGH_SECONDS = 3600
 ENOUGH_CAPTURES = 3
@@ -31,9 +39,37 @@ def summarize(learned: Learned, folder: Path, onnx_error: float) -> str:
         *_dbc(learned),
         "",
         *_advice(learned.profile),
+        *_supplements(learned.profile),
+        *_suspects(learned.suspects),
     ]
+    return _filled(lines)
+
+
+def summarize_update(old: Profile, result: Relearned, folder: Path) -> str:
+    names = " ".join(result.profile.origin["updates"][-1]["ids"])
+    lines = [
+        f"Wrote {folder}",
+        f"Learned {names} again, from {_seconds(result.fresh.profile):,.0f} s.",
+    ]
+    lines += [f"{change.can_id}: {change}" for change in changes(old, result.profile)]
+    if others := sorted({alarm.misfire.can_id for alarm in result.others}):
+        lines += [
+            "",
+            f"The new captures still raise alerts on {_listed(np.array(others))}, such as: "
+            f"{result.others[0].text}. If those IDs have changed too, add them to --ids.",
+        ]
+    return _filled([*lines, *_suspects(result.fresh.suspects)])
+
+
+def _filled(lines: list[str]) -> str:
     return "\n".join(
-        textwrap.fill(printable(line), WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+        textwrap.fill(
+            printable(line),
+            WIDTH,
+            subsequent_indent="    ",
+            break_on_hyphens=False,
+            break_long_words=False,
+        )
         for line in lines
     )
 
@@ -66,9 +102,8 @@ def _protection(learned: Learned) -> Iterator[str]:
     for name, armed in coverage(profile).items():
         share = frames[armed].sum() / frames.sum()
         yield f"{name:12}{armed.sum():5}{share:9.0%}  {dropped[name] or '-'}"
-    for name in BUS_CHECKS:
-        if name in profile.checks:
-            yield f"{name:12}{'bus':>5}{1:9.0%}  -"
+    for name in bus_checks(profile):
+        yield f"{name:12}{'bus':>5}{1:9.0%}  -"
     if profile.model and not profile.model.paper:
         for what, checks in (("timing", TIMING_CHECKS), ("payload", PAYLOAD_CHECKS)):
             if len(bare := profile.ids["can_id"][~covered(profile, checks)]):
@@ -88,6 +123,38 @@ def _dbc(learned: Learned) -> Iterator[str]:
         if remarks:
             yield f"It disagrees with the traffic, which is trusted, in {len(remarks)} place(s):"
             yield from (f"  {remark}" for remark in remarks[:REMARKS_LISTED])
+
+
+def _supplements(profile: Profile) -> Iterator[str]:
+    if short := profile.origin.get("supplements"):
+        yield (
+            f"{len(short)} capture(s) of {MAX_SHORT_S} s or less only relaxed the rules. To "
+            "protect what is new in them, record a whole drive that shows it."
+        )
+
+
+def _suspects(suspects: Sequence[Suspect]) -> Iterator[str]:
+    left_out = [suspect for suspect in suspects if suspect.left_out]
+    learned = [suspect for suspect in suspects if not suspect.left_out]
+    if left_out:
+        yield from ("", "LEFT OUT, because the rest of the data would call it an attack:")
+        yield from _episodes(left_out)
+        names = " ".join(map(shlex.quote, dict.fromkeys(s.capture for s in left_out)))
+        yield f"If you know that it is harmless, export again with: --harmless {names}"
+    if learned:
+        yield from ("", "Learned as harmless, though the rest of the data would raise an alert:")
+        yield from _episodes(learned)
+        yield "That rest is too little to tell. If one was an attack, export without its capture."
+
+
+def _episodes(suspects: list[Suspect]) -> Iterator[str]:
+    for suspect in suspects[:REMARKS_LISTED]:
+        subject = "the bus" if suspect.can_id == BUS else format_id(suspect.can_id)
+        start_s, end_s = suspect.seconds
+        when = f"{start_s:.1f}" + f" to {end_s:.1f}" * (round(end_s, 1) > round(start_s, 1))
+        yield f"  {suspect.capture}, at {when} s: {subject} {suspect.check}: {suspect.text}"
+    if len(suspects) > REMARKS_LISTED:
+        yield f"  and {len(suspects) - REMARKS_LISTED} more"
 
 
 def _calibration(profile: Profile) -> Iterator[str]:

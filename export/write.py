@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import json
 import os
 import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from export.converters import to_onnx
 from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_bundle
 from firmware_py.bundle.signature import SIGNATURE, sign
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import needing_room
+from firmware_py.model.profile import Profile
 from training.learning.learn import Learned
 
 PROBE_WINDOWS = 8
@@ -38,10 +42,21 @@ def write_bundle(learned: Learned, folder: Path, signing_key: Path | None = None
     onnx, error = to_onnx(learned.detector)
     windows = learned.detector.windows
     probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]
-    files, folder = bundle_files(learned.profile, onnx, probe), folder.resolve()
-    with needing_room(folder.parent, "give --out a folder on another disk"):
-        _replace(folder, files, signing_key)
+    _write(bundle_files(learned.profile, onnx, probe), folder, signing_key)
     return error
+
+
+def write_update(profile: Profile, old: Path, folder: Path, signing_key: Path | None) -> None:
+    """With the model and the format of the bundle in `old`, from which the profile was made."""
+    manifest = json.loads((old / MANIFEST).read_bytes())
+    probe = np.array(manifest["probe"]["windows"], np.float32)
+    files = bundle_files(profile, (old / MODEL).read_bytes(), probe, manifest["format_version"])
+    _write(files, folder, signing_key)
+
+
+def _write(files: Mapping[str, bytes], folder: Path, signing_key: Path | None) -> None:
+    with needing_room(folder.resolve().parent, "give --out a folder on another disk"):
+        _replace(folder.resolve(), files, signing_key)
 
 
 def _replace(folder: Path, files: Mapping[str, bytes], signing_key: Path | None) -> None:

@@ -1,4 +1,7 @@
-"""Show a capture's format, buses, load and timestamp quality, its IDs and their signals."""
+"""Show a capture's buses, IDs and signals; or what protects each ID of a bundle.
+
+Given two bundles, it shows what the second has gained and lost.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,7 @@ from typing import Any
 
 from firmware_py import cli
 from firmware_py.cli.columns import cell, table
+from firmware_py.errors import PirdError
 from firmware_py.host.wildcards import only_match
 
 logger = logging.getLogger(__name__)
@@ -20,7 +24,8 @@ ID_COLUMNS = ("can_id", "frames", "period_ms", "longest_gap_ms", "lengths", "cha
 
 
 def configure(parser: cli.Parser) -> None:
-    parser.add_argument("log", type=Path, metavar="LOG")
+    parser.add_argument("log", type=Path, metavar="LOG|BUNDLE")
+    parser.add_argument("other", type=Path, nargs="?", metavar="BUNDLE")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser.add_argument("--dbc", type=Path, metavar="FILE", help="compare the signals with its own")
     cli.add_channel(parser)
@@ -29,6 +34,8 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from training.data.inventory import inventory
 
+    if args.log.is_dir() or getattr(args, "other", None):
+        return _bundles(args)
     found = inventory(only_match(args.log), args.channel, args.dbc)
     if steps := sum(bus["clock_steps_back"] for bus in found["buses"]):
         logger.warning(
@@ -40,6 +47,18 @@ def execute(args: argparse.Namespace) -> int:
     print(f"{cli.printable(found['file'])}: {found['format']}, {found['frames']:,} data frames")
     for bus in found["buses"]:
         print("", *_describe(bus), sep="\n")
+    return 0
+
+
+def _bundles(args: argparse.Namespace) -> int:
+    from training.cli.bundles import compare_bundles, show_bundle
+
+    if args.dbc:
+        raise PirdError("--dbc is for a capture; leave it out")
+    if getattr(args, "other", None):
+        compare_bundles(args.log, args.other, args.json)
+    else:
+        show_bundle(args.log, args.json)
     return 0
 
 

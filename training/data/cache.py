@@ -45,6 +45,7 @@ class Capture:
     clock_steps: int = 0
     widths: list[int] = field(default_factory=list)  # of each piece's payloads
     schedules: dict[int, list[Schedule]] = field(default_factory=dict)
+    first_us: int = 0  # of the file's first frame, on that clock
 
     def piece(self, number: int) -> Path:
         return self.stem.with_suffix(f".{number}.piece")
@@ -63,6 +64,7 @@ def cache_capture(name: str, batches: Iterable[FrameBatch], stem: Path) -> Captu
         if len(capture.schedules.keys() | set(np.unique(piece.can_id).tolist())) > MAX_IDS:
             raise LogError(f"{name} has more than {MAX_IDS} IDs; train on benign traffic only")
         capture.piece(number).write_bytes(to_records(piece).data)
+        capture.first_us = capture.first_us if number else int(piece.t_us[0])
         capture.widths.append(piece.data.shape[1])
         steps_us = np.diff(piece.t_us)
         capture.seconds += float(steps_us[steps_us < SLEEP_US].sum()) / US

@@ -17,6 +17,7 @@ from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import Timeline
 from firmware_py.preprocess.traffic import Traffic
 from training.data.cache import Capture
+from training.data.schedule import Schedule, id_table, measure_schedules, merge_schedules
 from training.data.signals import Signal
 from training.data.stream import Hints, Stream
 
@@ -48,6 +49,7 @@ class Span:
     start: int
     stop: int
     partitions: tuple[Partition, ...] = ()
+    schedules: Mapping[int, list[Schedule]] = field(default_factory=dict)  # once it is partitioned
 
     def batches(self) -> Iterator[FrameBatch]:
         for piece in self.capture.read(self.start, self.stop):
@@ -105,13 +107,19 @@ class Corpus:
             min(groups, key=lambda group: sum(s.stop - s.start for s in group)).append(span)
         return [
             (
-                replace(
-                    self, spans=tuple(s for other in groups if other is not group for s in other)
-                ),
+                self._only([s for other in groups if other is not group for s in other]),
                 replace(self, spans=tuple(group)),
             )
             for group in groups
         ]
+
+    def _only(self, spans: list[Span]) -> Corpus:
+        """With the schedules that these spans show. An ID keeps its slot, even with no frames."""
+        own = id_table(merge_schedules(span.schedules for span in spans))
+        ids = np.zeros_like(self.ids)
+        ids["can_id"] = self.ids["can_id"]
+        ids[ids["can_id"].searchsorted(own["can_id"])] = own
+        return replace(self, ids=ids, spans=tuple(spans))
 
 
 def cut_spans(captures: Sequence[Capture]) -> list[Span]:
@@ -137,7 +145,11 @@ def partition_by_id(span: Span, ids: Array) -> Span:
             flush()
     if held:
         flush()
-    return replace(span, partitions=tuple(partitions))
+    schedules = span.capture.schedules
+    if span.stop - span.start < span.capture.frames:
+        pieces = map(measure_schedules, span.capture.read(span.start, span.stop))
+        schedules = merge_schedules({i: [part] for i, part in piece.items()} for piece in pieces)
+    return replace(span, partitions=tuple(partitions), schedules=schedules)
 
 
 def _write_partition(path: Path, batches: list[Traffic], slots: int) -> Partition:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,14 @@ def measure_schedules(frames: FrameBatch) -> dict[int, Schedule]:
     ids, starts = np.unique(frames.can_id[order], return_index=True)
     times = np.split(frames.t_us[order], starts[1:])
     return {int(can_id): _measure(t_us) for can_id, t_us in zip(ids, times, strict=True)}
+
+
+def merge_schedules(parts: Iterable[Mapping[int, Sequence[Schedule]]]) -> dict[int, list[Schedule]]:
+    merged: dict[int, list[Schedule]] = {}
+    for part in parts:
+        for can_id, schedules in part.items():
+            merged.setdefault(can_id, []).extend(schedules)
+    return merged
 
 
 def id_table(schedules: Mapping[int, Sequence[Schedule]]) -> Array:

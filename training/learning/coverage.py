@@ -31,3 +31,9 @@ def covered(profile: Profile, checks: tuple[str, ...]) -> Array:
     armed = [column for name, column in coverage(profile).items() if name in checks]
     anywhere: Array = np.any([np.zeros(len(profile.ids), bool), *armed], axis=0)
     return anywhere
+
+
+def bus_checks(profile: Profile) -> list[str]:
+    """Those that are armed. `j1939` has no rows on another kind of bus."""
+    names = [name for name in BUS_CHECKS if name in profile.checks]
+    return [name for name in names if name != "j1939" or len(profile.tables[name])]

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from firmware_py.can.fields import Field
-from firmware_py.checks import CHECKS
-from firmware_py.checks.base import BUS, NOTICE
+from firmware_py.checks import flood, rate, unknown_ids
+from firmware_py.checks.base import BUS, NOTICE, Role
 from firmware_py.engine import Engine
 from firmware_py.engine.debounce import Episode
-from firmware_py.frames import Array
+from firmware_py.frames import Array, FrameBatch
 from firmware_py.model.profile import Profile
-from training.data.corpus import Corpus
+from training.data.corpus import Corpus, Span
 from training.learners import learn_tables
 from training.learners.calibration import DEFAULT, Calibration
+from training.learning.coverage import BUS_CHECKS
 
 MIN_OVERLAP = 0.4  # less data may put a field's edges elsewhere
+FORGED = (rate.TOO_FAST, rate.TWO_SENDERS, flood.ONE_ID, unknown_ids.STILL_FUZZING)
 
 
 class Misfire(NamedTuple):
@@ -28,26 +30,58 @@ class Misfire(NamedTuple):
     field: Field | None
 
 
+class Alarm(NamedTuple):
+    """One confirmed episode on a capture."""
+
+    misfire: Misfire
+    capture: str
+    first_us: int
+    last_us: int
+    severity: str
+    text: str
+    rest_s: float  # of traffic, behind the rules that raised it
+    sustains: bool  # it only keeps another's incident open
+    forged: bool  # no state of a vehicle would explain it
+
+
 def trial(
     rest: Corpus, held_out: Corpus, checks: tuple[str, ...], calibration: Calibration = DEFAULT
-) -> tuple[dict[str, Array], Counter[Misfire]]:
-    """Learn from the rest, and count each rule's alerts on what was held out."""
-    tables = learn_tables(rest, checks, calibration)
-    state = {} if rest.groups is None else {"groups": rest.groups}
-    profile = Profile(checks, {"ids": rest.ids, **state, **tables})
-    misfires: Counter[Misfire] = Counter()
+) -> tuple[dict[str, Array], dict[Misfire, list[Alarm]]]:
+    """Learn from the rest, and find each rule's alarms on what was held out."""
+    tables, heard = learn_tables(rest, checks, calibration), rest.ids["frames"] > 0
+    state = {} if rest.groups is None else {"groups": rest.groups[heard]}
+    profile = Profile(checks, {"ids": rest.ids[heard], **state, **tables})
+    found: dict[Misfire, list[Alarm]] = {}
+    for alarm in alarms_on(profile, held_out.spans, rest.seconds) if heard.any() else ():
+        found.setdefault(alarm.misfire, []).append(alarm)
+    return tables, found
 
-    def note(episode: Episode) -> None:
-        armed = episode.can_id != BUS and not CHECKS[episode.check].lists_habits
-        if armed and episode.rule.severity != NOTICE:
-            misfires[Misfire(episode.check, episode.can_id, episode.evidence.field)] += 1
 
-    for span in held_out.spans:
-        engine = Engine(profile)
-        engine.on_confirm = note
-        for batch in span.batches():
-            engine.feed(batch)
-    return tables, misfires
+def alarms_on(profile: Profile, spans: Iterable[Span], rest_s: float) -> Iterator[Alarm]:
+    for span in spans:
+        yield from alarms_in(profile, span.capture.name, span.batches(), rest_s)
+
+
+def alarms_in(
+    profile: Profile, name: str, batches: Iterable[FrameBatch], rest_s: float = 0.0
+) -> Iterator[Alarm]:
+    engine, episodes = Engine(profile), list[Episode]()
+    engine.on_confirm = episodes.append
+    for batch in batches:
+        engine.feed(batch)
+    engine.finish()
+    for episode in episodes:
+        if (rule := episode.rule).severity != NOTICE:
+            misfire = Misfire(episode.check, episode.can_id, episode.evidence.field)
+            when = name, episode.first_us, episode.last_us
+            text, sustains = episode.evidence.text, rule.role is Role.SUSTAINS
+            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, rule in FORGED)
+
+
+def count_misfires(alarms: Iterable[Alarm]) -> Counter[Misfire]:
+    """Of the rules that can be dropped. The checks of the whole bus learn what they met instead."""
+    misfires = (alarm.misfire for alarm in alarms)
+    return Counter(m for m in misfires if m.can_id != BUS and m.check not in BUS_CHECKS)
 
 
 def over_budget(misfires: Counter[Misfire], allowed: int) -> tuple[set[Misfire], int]:

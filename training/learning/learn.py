@@ -8,28 +8,26 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from threadpoolctl import threadpool_limits
 
 from firmware_py.errors import LogError
-from firmware_py.frames import Array, FrameBatch
+from firmware_py.frames import FrameBatch, format_id
 from firmware_py.host.disk import scratch_folder
 from firmware_py.logs import read_log
 from firmware_py.model.features import WINDOW
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture, cache_capture
-from training.data.corpus import Corpus, Span, cut_spans, partition_by_id
+from training.data.corpus import Corpus, Span
 from training.data.dbc import Database
-from training.data.schedule import Schedule, id_table
 from training.detectors import Detector
-from training.learners.calibration import Calibration
-from training.learning import forest
-from training.learning.groups import learn_groups
-from training.learning.heldout import Misfire, disarm, over_budget, trial
+from training.learning import forest, supplements
+from training.learning.heldout import Misfire, alarms_on
 from training.learning.options import Options
 from training.learning.parallel import run_all
-from training.learning.recorder import is_erratic
+from training.learning.rules import HEAVY_FRAMES, Rules, learn_rules
+from training.learning.screening import Suspect, leave_out, screen
 from training.learning.windows import Windows, collect
 from training.simulator import training_drives
 
@@ -38,14 +36,14 @@ logger = logging.getLogger(__name__)
 SAMPLE_WINDOWS = 250_000
 MIN_SHARE_IN_COMMON = 0.5
 HEAVY_BYTES = 20 << 20
-HEAVY_FRAMES = 1_000_000
-HEAVY_FRAMES_FOR_RULES = 50_000  # their workers start quickly, as they need no scikit-learn
+MAX_ROUNDS = 3  # of learning; what is left out in one may have hidden an attack in another capture
 
 
 class Source(NamedTuple):
     name: str
     batches: Callable[[], Iterable[FrameBatch]]
     size: int = 0  # bytes on disk, as a measure of the work
+    harmless: bool = False  # the user vouches for all of it
 
     @classmethod
     def of(cls, name: str, frames: FrameBatch) -> Source:
@@ -58,13 +56,23 @@ class Learned:
     detector: Detector
     misfires: frozenset[Misfire]  # rules dropped for raising an alert on held-out traffic
     remarks: tuple[str, ...]  # where the DBC file and the traffic disagree
+    suspects: tuple[Suspect, ...] = ()  # what the rest of the data would call an attack
 
 
-def learn(paths: Sequence[Path], options: Options) -> Learned:
-    sources = [
-        Source(str(path), partial(read_log, path, options.channel), _size(path)) for path in paths
+def learn(paths: Sequence[Path], options: Options, harmless: Sequence[Path] = ()) -> Learned:
+    return learn_from(log_sources(paths, options.channel, harmless), options)
+
+
+def log_sources(
+    paths: Sequence[Path], channel: str | None, harmless: Sequence[Path]
+) -> list[Source]:
+    """`harmless` are among the paths, or come after them."""
+    vouched = {path.resolve(): path for path in harmless}
+    known = {path.resolve() for path in paths}
+    return [
+        Source(str(path), partial(read_log, path, channel), _size(path), path.resolve() in vouched)
+        for path in (*paths, *(path for real, path in vouched.items() if real not in known))
     ]
-    return learn_from(sources, options)
 
 
 def learn_simulated(options: Options) -> Learned:
@@ -81,25 +89,42 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
     database = Database(options.dbc) if options.dbc else None
     # One BLAS thread keeps sums in one order, and so the bundle the same on every run.
     with scratch_folder() as scratch, threadpool_limits(1):
-        captures = _read(sources, scratch)
-        ids = id_table(_schedules(captures))
-        heavy = sum(capture.frames for capture in captures) > HEAVY_FRAMES
-        spans = run_all(
-            "sorting", partition_by_id, [(span, ids) for span in cut_spans(captures)], heavy
-        )
-        corpus = Corpus(ids, tuple(spans), database.hints(ids) if database else {})
-        layouts = {stream.can_id: stream.layout for stream in corpus.streams()}
-        calibration = Calibration(options.false_alerts_per_hour, len(ids), is_erratic(corpus))
-        corpus = replace(corpus, groups=learn_groups(corpus, calibration), layouts=layouts)
-        rules = tuple(name for name in options.checks if name != "forest")
-        tables, misfires, allowed = _learn_rules(corpus, rules, calibration)
-        fitted = _learn_forest(corpus, options, allowed, heavy)
-        remarks = database.remarks(corpus) if database else []
-    tables |= database.tables(ids) if database else {}
-    tables |= {} if corpus.groups is None else {"groups": corpus.groups}
-    tables |= {"ids": ids, "moments": fitted.moments, "forest": fitted.table}
-    profile = Profile(options.checks, tables, fitted.model, _origin(captures, options))
-    return Learned(profile, fitted.detector, frozenset(misfires), tuple(remarks))
+        captures, suspects = _read(sources, scratch), list[Suspect]()
+        harmless = {source.name for source in sources if source.harmless}
+        for rounds_left in reversed(range(MAX_ROUNDS)):
+            base, extra = supplements.split(captures)
+            rules = learn_rules(base, options, database)
+            found = _screen(rules, captures, extra, harmless)
+            if not (rounds_left and any(suspect.left_out for suspect in found)):
+                suspects += [suspect._replace(left_out=False) for suspect in found]
+                break
+            suspects += [suspect for suspect in found if suspect.left_out]
+            (folder := scratch / f"round-{rounds_left}").mkdir()
+            captures = list(leave_out(captures, found, folder)) or _nothing_left(suspects[0])
+        fitted = _learn_forest(rules, extra, options)
+        remarks = database.remarks(rules.corpus) if database else []
+        rules = supplements.relax(rules, extra)
+    tables = {**rules.profile.tables, "moments": fitted.moments, "forest": fitted.table}
+    tables |= database.tables(tables["ids"]) if database else {}
+    profile = Profile(options.checks, tables, fitted.model, _origin(base, extra, suspects, options))
+    misfires = frozenset(rules.misfires)
+    return Learned(profile, fitted.detector, misfires, tuple(remarks), tuple(suspects))
+
+
+def _screen(
+    rules: Rules, captures: Sequence[Capture], extra: Sequence[Capture], harmless: set[str]
+) -> list[Suspect]:
+    spans = supplements.whole_spans(extra)
+    alarms = [*rules.held_out, *alarms_on(rules.profile, spans, rules.corpus.seconds)]
+    doubted = [alarm for alarm in alarms if alarm.capture not in harmless]
+    return screen(doubted, captures, rules.calibration.enough_s)
+
+
+def _nothing_left(suspect: Suspect) -> NoReturn:
+    raise LogError(
+        f"nothing is left without what looks like an attack in {suspect.capture} "
+        f"({suspect.text}); record for longer, or give it to --harmless"
+    )
 
 
 def _size(path: Path) -> int:
@@ -134,15 +159,8 @@ def _cache(source: Source, stem: Path) -> Capture:
     return cache_capture(source.name, source.batches(), stem)
 
 
-def _schedules(captures: Iterable[Capture]) -> dict[int, list[Schedule]]:
-    schedules: dict[int, list[Schedule]] = {}
-    for capture in captures:
-        for can_id, parts in capture.schedules.items():
-            schedules.setdefault(can_id, []).extend(parts)
-    return schedules
-
-
-def _learn_forest(corpus: Corpus, options: Options, allowed: int, heavy: bool) -> forest.Fitted:
+def _learn_forest(rules: Rules, extra: Sequence[Capture], options: Options) -> forest.Fitted:
+    corpus, heavy = rules.corpus, rules.corpus.frames > HEAVY_FRAMES
     share = SAMPLE_WINDOWS / corpus.frames
     jobs = [(span, corpus.ids, share, options.seed, options.paper) for span in corpus.spans]
     windows = dict(zip(corpus.spans, run_all("windows", collect, jobs, heavy), strict=True))
@@ -157,7 +175,9 @@ def _learn_forest(corpus: Corpus, options: Options, allowed: int, heavy: bool) -
         return fitted
     folds = [(merged(rest.spans), held_out, options) for rest, held_out in corpus.folds()]
     runs = [run for found in run_all("thresholds", _fold_runs, folds, heavy) for run in found]
-    return replace(fitted, table=forest.calibrate(fitted, runs, allowed))
+    fitted = replace(fitted, table=forest.calibrate(fitted, runs, rules.allowed))
+    runs = forest.held_out_runs(fitted, Corpus(corpus.ids, supplements.whole_spans(extra)))
+    return replace(fitted, table=forest.calibrate(fitted, runs, 0))
 
 
 def _fold_runs(rest: Windows, held_out: Corpus, options: Options) -> list[forest.Run]:
@@ -165,30 +185,26 @@ def _fold_runs(rest: Windows, held_out: Corpus, options: Options) -> list[forest
     return forest.held_out_runs(fitted, held_out) if fitted else []
 
 
-def _learn_rules(
-    corpus: Corpus, checks: tuple[str, ...], calibration: Calibration
-) -> tuple[dict[str, Array], set[Misfire], int]:
-    """The tables, the rules dropped from them, and the false alerts left for the forest."""
-    allowed = calibration.allowed(corpus.seconds)
-    if not checks:
-        return {}, set(), allowed
-    # The final rules are tried too, on their own traffic: a fold may not have had them all.
-    splits = [(corpus, corpus), *corpus.folds()]
-    jobs = [(rest, held_out, checks, calibration) for rest, held_out in splits]
-    (tables, own), *folds = run_all("checks", trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
-    misfires, allowed = over_budget(own | sum((found for _, found in folds), Counter()), allowed)
-    return disarm(tables, misfires), misfires, allowed
+def _origin(
+    base: Sequence[Capture], extra: Sequence[Capture], suspects: Sequence[Suspect], options: Options
+) -> dict[str, Any]:
+    def describe(capture: Capture) -> dict[str, Any]:
+        name, seconds = Path(capture.name).name, round(capture.seconds, 3)
+        return {"name": name, "frames": capture.frames, "seconds": seconds}
 
-
-def _origin(captures: Sequence[Capture], options: Options) -> dict[str, Any]:
+    shown_by = Counter(can_id for capture in (*base, *extra) for can_id in capture.schedules)
     return {
         "detector": options.model,
         "seed": options.seed,
         "budget": options.false_alerts_per_hour,
         "simulated": False,
         "dbc": options.dbc.name if options.dbc else None,
-        "captures": [
-            {"name": Path(c.name).name, "frames": c.frames, "seconds": round(c.seconds, 3)}
-            for c in captures
+        "captures": [describe(capture) for capture in base],
+        "supplements": [describe(capture) for capture in extra],
+        "captures_by_id": {format_id(can_id): shown_by[can_id] for can_id in sorted(shown_by)},
+        "left_out": [
+            {"name": Path(s.capture).name, "check": s.check, "seconds": list(s.seconds)}
+            for s in suspects
+            if s.left_out
         ],
     }

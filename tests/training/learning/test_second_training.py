@@ -1,0 +1,159 @@
+"""Training again: attacks in the data, short captures, and learning some IDs anew."""
+
+import json
+import re
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from export.summary import summarize
+from export.write import write_update
+from firmware_py.bundle import load_bundle
+from firmware_py.errors import PirdError
+from firmware_py.frames import FrameBatch
+from tests.support import DATA, ROOT, alerts, command, json_lines, needs_data, scan
+from tests.traffic import added, during
+from training.learning.learn import Source, learn_from
+from training.learning.options import Options
+from training.learning.protection import changes
+from training.learning.relearn import relearn
+from training.simulator import attack, drive
+from training.simulator.vehicle import BRAKES, CLUSTER, ENGINE, TEMPERATURES
+
+# At this budget, 40 s are enough evidence.
+QUICK = Options(
+    checks=("rate", "silence", "rogue", "unknown_ids", "diagnostics"), false_alerts_per_hour=1
+)
+TEST = drive(7, 20)
+
+
+def learned(*drives, harmless=(), options=QUICK):
+    sources = [Source.of(f"d{n}", f)._replace(harmless=n in harmless) for n, f in enumerate(drives)]
+    return learn_from(sources, options)
+
+
+def test_an_attack_in_the_data_is_named_and_left_out_even_after_a_short_training():
+    poisoned = attack(attack(drive(2, 20), "inject", 6)[0], "diagnostic", 14)[0]
+    result = learned(drive(1, 20), poisoned, options=replace(QUICK, false_alerts_per_hour=0.1))
+    text = " ".join(summarize(result, Path("b"), 0).split())
+    assert "LEFT OUT" in text
+    assert re.search(r"d1, at 6\.\d to 8\.6 s: 0x0C0 rate", text)
+    assert "--harmless d1" in text
+    for kind, can_id in (("inject", "0x0C0"), ("diagnostic", "0x7E0")):
+        assert [i for i, _ in alerts(scan(result.profile, attack(TEST, kind, 8)[0]))] == [can_id]
+
+
+def test_a_state_of_one_drive_is_learned_if_vouched_for_or_if_the_rest_cannot_tell():
+    paused = attack(drive(2, 25), "suspend", 8)[0]
+    test, drives = attack(TEST, "suspend", 8)[0], (drive(1, 25), paused)
+    assert alerts(scan(learned(*drives).profile, test)) == [("0x1A0", "silence")]
+    vouched = learned(*drives, harmless=[1])
+    assert (alerts(scan(vouched.profile, test)), vouched.suspects) == ([], ())
+    unsure = learned(*drives, options=replace(QUICK, false_alerts_per_hour=0.1))
+    assert alerts(scan(unsure.profile, test)) == []
+    assert "Learned as harmless" in summarize(unsure, Path("b"), 0)
+
+
+def test_a_short_capture_only_relaxes_the_rules():
+    base = drive(1, 125)
+    short = added(drive(2, 40), np.arange(15, 20, 0.05), 0x666)
+    short = short[during(short, 10, 20) > during(short, 14, 20, BRAKES)]
+    before, after = learned(base).profile, learned(base, short, harmless=[1]).profile
+    assert (len(alerts(scan(before, short))), alerts(scan(after, short))) == (2, [])
+    assert [(c.can_id, str(c)) for c in changes(before, after)] == [
+        ("0x1A0", "lost silence"),
+        ("0x666", "a new ID"),
+    ]
+    assert np.array_equal(before.tables["rate"], after.tables["rate"])
+    assert np.array_equal(before.tables["moments"], after.tables["moments"])
+
+
+def updated(seed, seconds):
+    """The cluster now sends twice as often and in another scale, and a sensor has been removed."""
+    frames = drive(seed, seconds)
+    own = frames[frames.can_id == CLUSTER]
+    own.data[:, :4] = own.data[:, [2, 3, 0, 1]]
+    parts = [
+        frames[~np.isin(frames.can_id, [CLUSTER, TEMPERATURES])],
+        own,
+        replace(own, t_us=own.t_us + 25_000),
+    ]
+    frames = FrameBatch.concatenate(parts)
+    return frames[frames.t_us.argsort(kind="stable")]
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_chosen_ids_are_learned_again_and_every_other_row_stays(version, tmp_path):
+    zipfile.ZipFile(ROOT / f"tests/fixtures/bundle-v{version}.zip").extractall(tmp_path / "old")
+    old, chosen = load_bundle(tmp_path / "old"), [CLUSTER, TEMPERATURES]
+    result = relearn(old, chosen, [Source.of("new", updated(3, 25))], Options())
+    write_update(result.profile, tmp_path / "old", tmp_path / "new", None)
+    new = load_bundle(tmp_path / "new")
+    assert json.loads((tmp_path / "new/manifest.json").read_text())["format_version"] == version
+    for name in old.tables.keys() - {"agreement"}:
+        kept = [t[~np.isin(t["can_id"], chosen)] for t in (old.tables[name], new.tables[name])]
+        assert kept[0].tobytes() == kept[1].tobytes(), name
+    later = updated(4, 20)
+    assert (result.others, alerts(scan(new, later))) == ([], [])
+    assert [
+        i for i, _ in alerts(scan(new, added(later, np.arange(8, 10, 0.025), CLUSTER, bytes(6))))
+    ] == ["0x2D0"]
+    said = {change.can_id: str(change) for change in changes(old, new)}
+    assert said["0x2D0"].startswith("period 50 ms -> 25 ms")
+    assert said["0x3E0"].startswith("no longer known")
+
+
+def test_an_update_names_other_ids_that_changed_and_refuses_a_mistyped_one(profile):
+    sources = [Source.of("new", attack(drive(3, 12), "masquerade", 5)[0])]
+    light = replace(profile, checks=("length", "plausibility"))
+    light = replace(light, tables={n: t for n, t in profile.tables.items() if n != "j1939"})
+    assert {a.misfire.can_id for a in relearn(light, [ENGINE], sources, Options()).others} == {
+        TEMPERATURES
+    }
+    with pytest.raises(PirdError, match="0x0C1 is neither"):
+        relearn(light, [0xC1], sources, Options())
+
+
+def test_inspect_takes_a_bundle_or_two(bundle, tmp_path):
+    text = command("training", "inspect", bundle).stdout
+    assert "Learned from SIMULATED 180 s" in text
+    assert next(line for line in text.splitlines() if "0x4A0" in line).endswith("3  nothing")
+    zipfile.ZipFile(ROOT / "tests/fixtures/bundle-v1.zip").extractall(tmp_path)
+    found = json.loads(command("training", "inspect", tmp_path, bundle, "--json").stdout)
+    assert found["changes"][0] == {
+        "can_id": "bus",
+        "gained": ["rogue", "diagnostics", "j1939"],
+        "lost": [],
+        "other": [],
+    }
+
+
+@needs_data
+@pytest.mark.slow
+def test_a_road_attack_among_the_benign_captures_does_not_blind_the_bundle(tmp_path):
+    benign = [p for p in (DATA / "vehicles/road_before_attack").iterdir() if "fuzz" in p.name]
+    attacks = DATA / "road/attacks"
+    done = command(
+        "export",
+        "--out",
+        tmp_path / "b",
+        "--benign",
+        *benign,
+        attacks / "correlated_signal_attack_2.log",
+    )
+    assert "correlated_signal_attack_2.log, at 6.9 to 28.2 s: 0x6E0 rate" in " ".join(
+        done.stdout.split()
+    )
+    scanned = command(
+        "firmware_py",
+        "scan",
+        "--bundle",
+        tmp_path / "b",
+        attacks / "correlated_signal_attack_1.log",
+    )
+    assert ("0x6E0", "rate") in {
+        (e.get("can_id"), e.get("reason")) for e in json_lines(scanned.stdout)
+    }

@@ -1,0 +1,89 @@
+"""`inspect` for bundles: what protects each ID, and what changed from one bundle to another."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from firmware_py.bundle import load_bundle
+from firmware_py.cli import printable
+from firmware_py.cli.columns import table
+from firmware_py.model.profile import Profile
+from training.learning.coverage import PAYLOAD_CHECKS, TIMING_CHECKS, bus_checks, covered
+from training.learning.protection import changes, protection
+
+CAPTURES_LISTED = 20
+
+
+def show_bundle(folder: Path, as_json: bool) -> None:
+    profile = load_bundle(folder)
+    rows, shares = protection(profile), _shares(profile)
+    if as_json:
+        found = {"bundle": str(folder), "origin": profile.origin, "bus_checks": bus_checks(profile)}
+        print(json.dumps({**found, "protected": shares, "ids": rows}))
+        return
+    print(*map(printable, [f"{folder}: {len(rows)} IDs", *_sources(profile), ""]), sep="\n")
+    header = ["ID", "period ms", "frames", "seconds", "captures", "protected by"]
+    print(table(header, map(_row, rows), digits=0), end="\n\n")
+    print(f"The whole bus: {', '.join(bus_checks(profile)) or 'no check'}.")
+    for kind, share in shares.items():
+        print(f"{kind.capitalize()} checks: {share['ids']} IDs, {share['traffic']:.0%} of traffic.")
+
+
+def compare_bundles(old_folder: Path, new_folder: Path, as_json: bool) -> None:
+    old, new = load_bundle(old_folder), load_bundle(new_folder)
+    found, before, after = list(changes(old, new)), _shares(old), _shares(new)
+    if as_json:
+        print(json.dumps({"before": before, "after": after, "changes": list(map(asdict, found))}))
+        return
+    print(printable(f"From {old_folder} to {new_folder}:"))
+    for change in found:
+        print(f"  {change.can_id}: {change}")
+    gained, lost = (sum(len(getattr(c, name)) for c in found) for name in ("gained", "lost"))
+    print(f"{gained} rule(s) gained and {lost} lost." if found else "  no rule differs notably")
+    for kind in before:
+        print(
+            f"{kind.capitalize()} checks: {before[kind]['ids']} -> {after[kind]['ids']} IDs, "
+            f"{before[kind]['traffic']:.0%} -> {after[kind]['traffic']:.0%} of traffic."
+        )
+
+
+def _shares(profile: Profile) -> dict[str, dict[str, float]]:
+    frames = profile.ids["frames"]
+    armed = {"timing": covered(profile, TIMING_CHECKS), "payload": covered(profile, PAYLOAD_CHECKS)}
+    return {
+        kind: {"ids": int(own.sum()), "traffic": round(float(frames[own].sum() / frames.sum()), 3)}
+        for kind, own in armed.items()
+    }
+
+
+def _sources(profile: Profile) -> Iterator[str]:
+    origin = profile.origin
+    kind = "SIMULATED " * bool(origin.get("simulated"))
+    yield f"Learned from {kind}{_listed(origin.get('captures', []))}"
+    if origin.get("supplements"):
+        yield f"Relaxed by {_listed(origin['supplements'])}"
+    for number, update in enumerate(origin.get("updates", ()), 1):
+        yield f"Update {number}: {' '.join(update['ids'])}, from {_listed(update['captures'])}"
+    for episode in origin.get("left_out", ())[:CAPTURES_LISTED]:
+        start_s, end_s = episode["seconds"]
+        yield f"Left out: {episode['name']}, {start_s:.1f} to {end_s:.1f} s ({episode['check']})"
+
+
+def _listed(captures: list[dict[str, Any]]) -> str:
+    names = ", ".join(f"{c['name']} ({c['seconds']:,.0f} s)" for c in captures[:CAPTURES_LISTED])
+    more = f" and {len(captures) - CAPTURES_LISTED} more" * (len(captures) > CAPTURES_LISTED)
+    return f"{sum(capture['seconds'] for capture in captures):,.0f} s: {names}{more}"
+
+
+def _row(row: dict[str, Any]) -> list[object]:
+    checks = Counter(rule.partition(" ")[0] for rule in row["rules"])
+    words = [name + f" x{count}" * (count > 1) for name, count in checks.items()] or ["nothing"]
+    name = " ".join(filter(None, [row["can_id"], row["message"]]))
+    update = f" (update {row['update']})" if row["update"] else ""
+    columns = [row[key] for key in ("period_ms", "frames", "seconds", "captures")]
+    return [name, *columns, ", ".join(words) + update]

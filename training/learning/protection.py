@@ -1,0 +1,118 @@
+"""What protects each ID of a bundle, from what data, and how two bundles differ in that."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from firmware_py.can.fields import WORD_BITS, Field
+from firmware_py.checks import REPLACED
+from firmware_py.engine import names
+from firmware_py.frames import US, Array, format_id
+from firmware_py.model.profile import Profile
+from training.learning.coverage import bus_checks, coverage
+
+# For each check, the column that says how far off an ID may be. Zero or infinity is no limit.
+LIMITS = {
+    "rate": "too_fast",
+    "burst": "limit",
+    "silence": "limit_us",
+    "slow": "limit_us",
+    "plausibility": "step",
+    "jump": "limit",
+    "replay": "limit",
+}
+NOTABLE_FACTOR = 1.25
+PERIOD_TOLERANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Change:
+    can_id: str  # or "bus"
+    gained: list[str]
+    lost: list[str]
+    other: list[str]
+
+    def __str__(self) -> str:
+        parts = [
+            f"{word} {', '.join(rules)}"
+            for word, rules in (("gained", self.gained), ("lost", self.lost))
+            if rules
+        ]
+        return "; ".join([*self.other, *parts])
+
+
+def protection(profile: Profile) -> list[dict[str, Any]]:
+    """A row for each trained ID."""
+    messages = {
+        int(row["can_id"]): names.text(row["name"]) for row in profile.tables.get("messages", ())
+    }
+    origin, rules = profile.origin, _rules(profile)
+    updated = {
+        name: n for n, update in enumerate(origin.get("updates", ()), 1) for name in update["ids"]
+    }
+    return [
+        {
+            "can_id": (name := format_id(can_id)),
+            "message": messages.get(can_id),
+            "period_ms": period_us / 1000 or None,
+            "frames": frames,
+            "seconds": round(frames * period_us / US) if period_us else None,
+            "captures": origin.get("captures_by_id", {}).get(name),
+            "update": updated.get(name),
+            "rules": list(rules[can_id]),
+        }
+        for can_id, frames, period_us in profile.ids[["can_id", "frames", "period_us"]].tolist()
+    ]
+
+
+def changes(old: Profile, new: Profile) -> Iterator[Change]:
+    before, after = _rules(old), _rules(new)
+    periods = [dict(profile.ids[["can_id", "period_us"]].tolist()) for profile in (old, new)]
+    whole = [dict.fromkeys(bus_checks(profile), 0.0) for profile in (old, new)]
+    found = [_change("bus", whole[0], whole[1], [])]
+    for can_id in sorted(before.keys() | after.keys()):
+        other = list(_schedule_change(periods[0].get(can_id), periods[1].get(can_id)))
+        found.append(
+            _change(format_id(can_id), before.get(can_id, {}), after.get(can_id, {}), other)
+        )
+    return (change for change in found if change.gained or change.lost or change.other)
+
+
+def _change(name: str, old: dict[str, float], new: dict[str, float], other: list[str]) -> Change:
+    for rule in (rule for rule in old if old[rule] and new.get(rule)):
+        if (factor := max(new[rule] / old[rule], old[rule] / new[rule])) >= NOTABLE_FACTOR:
+            other.append(f"{rule} {factor:.1f}x {'looser' if new[rule] > old[rule] else 'tighter'}")
+    return Change(name, [r for r in new if r not in old], [r for r in old if r not in new], other)
+
+
+def _schedule_change(old_us: int | None, new_us: int | None) -> Iterator[str]:
+    if old_us is None or new_us is None:
+        yield "a new ID" if old_us is None else "no longer known"
+    elif abs(new_us - old_us) > PERIOD_TOLERANCE * old_us:
+        old, new = (f"{us / 1000:.0f} ms" if us else "none" for us in (old_us, new_us))
+        yield f"period {old} -> {new}"
+
+
+def _rules(profile: Profile) -> dict[int, dict[str, float]]:
+    """By ID: each rule in words, with its limit, or 0 if it has none."""
+    rules: dict[int, dict[str, float]] = {can_id: {} for can_id in profile.ids["can_id"].tolist()}
+    for check, armed in coverage(profile).items():
+        table = profile.tables[check]
+        for can_id in profile.ids["can_id"][armed].tolist():
+            for row in table[table["can_id"] == can_id]:
+                limit = float(row[LIMITS[check]]) if check in LIMITS else 0.0
+                words = f"{REPLACED.get(check, check)} {_place(row)}".strip()
+                rules[can_id][words] = max(
+                    rules[can_id].get(words, 0), limit if limit < 1e30 else 0
+                )
+            if not (table["can_id"] == can_id).any():  # the paper's forest needs no row
+                rules[can_id][check] = 0.0
+    return rules
+
+
+def _place(row: Array) -> str:
+    if "view" not in (row.dtype.names or ()) or row["width"] == WORD_BITS:
+        return ""
+    return f"on {Field.of(row)}"

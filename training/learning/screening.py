@@ -1,0 +1,104 @@
+"""Finds the episodes in the training data that the rest of it would call an attack.
+
+After a short training the rest lacks many harmless states, and a rule that met one must be dropped
+or it will raise false alerts. So there, only what no state explains is left out.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.frames import US, FrameBatch
+from firmware_py.model.features import WINDOW
+from training.data.cache import Capture, cache_capture
+from training.data.truth import RECOVERY_S
+from training.learning.heldout import Alarm
+
+LEAD_US = 3 * US  # the slowest checks raise their first flag this long after an attack began
+AFTER_US = round(RECOVERY_S * US)
+MIN_FORGED_US = 1_500_000  # a burst of events on a scheduled ID is shorter
+MAX_SHARE_LEFT_OUT = 0.5  # of the time; with more, the rest is the odd part
+
+
+class Suspect(NamedTuple):
+    capture: str
+    can_id: int
+    check: str
+    text: str
+    first_us: int  # on the capture's clock, like `origin_us` of its first frame
+    last_us: int
+    origin_us: int
+    left_out: bool
+
+    @property
+    def seconds(self) -> tuple[float, float]:
+        return (self.first_us - self.origin_us) / US, (self.last_us - self.origin_us) / US
+
+    def covers(self, t_us: int) -> bool:
+        return self.first_us - LEAD_US <= t_us <= self.last_us + AFTER_US
+
+
+def screen(alarms: Iterable[Alarm], captures: Sequence[Capture], enough_s: float) -> list[Suspect]:
+    origins = {capture.name: capture.first_us for capture in captures}
+    suspects, room_us = [], MAX_SHARE_LEFT_OUT * US * sum(c.seconds for c in captures)
+    for episode in sorted(_episodes(alarms), key=lambda e: not any(a.forged for a in e)):
+        opening = [alarm for alarm in episode if not alarm.sustains]
+        if not opening:
+            continue
+        lead = max(opening, key=lambda alarm: alarm.last_us - alarm.first_us)
+        first_us, last_us = episode[0].first_us, max(alarm.last_us for alarm in episode)
+        proven = len(captures) > 1 and lead.rest_s >= enough_s
+        left_out = (proven or any(map(_is_unmistakable, episode))) and last_us - first_us <= room_us
+        room_us -= left_out * (last_us - first_us)
+        what = lead.capture, lead.misfire.can_id, lead.misfire.check, lead.text
+        suspects.append(Suspect(*what, first_us, last_us, origins[lead.capture], left_out))
+    return sorted(suspects, key=lambda suspect: (suspect.capture, suspect.first_us))
+
+
+def leave_out(
+    captures: Sequence[Capture], suspects: Sequence[Suspect], scratch: Path
+) -> Iterator[Capture]:
+    """The whole bus goes for that time, because other ECUs react. It then looks like a sleep."""
+    for number, capture in enumerate(captures):
+        own = [s for s in suspects if s.left_out and s.capture == capture.name]
+        if not own:
+            yield capture
+        elif sum(map(len, _without(capture, own))) >= WINDOW:
+            cut = cache_capture(capture.name, _without(capture, own), scratch / str(number))
+            yield replace(cut, first_us=capture.first_us)
+
+
+def _without(capture: Capture, suspects: list[Suspect]) -> Iterator[FrameBatch]:
+    for frames in capture.read(0, capture.frames):
+        kept = np.ones(len(frames), bool)
+        for s in suspects:
+            kept &= (frames.t_us < s.first_us - LEAD_US) | (frames.t_us > s.last_us + AFTER_US)
+        yield frames[kept]
+
+
+def _episodes(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
+    """The alarms on one ID of one capture that follow each other closely."""
+    by_place = defaultdict(list)
+    for alarm in sorted(alarms, key=lambda alarm: alarm.first_us):
+        by_place[alarm.capture, alarm.misfire.can_id].append(alarm)
+    for own in by_place.values():
+        episode, reach_us = [own[0]], own[0].last_us
+        for alarm in own[1:]:
+            if alarm.first_us > reach_us + AFTER_US:
+                yield episode
+                episode = []
+            episode.append(alarm)
+            reach_us = max(reach_us, alarm.last_us)
+        yield episode
+
+
+def _is_unmistakable(alarm: Alarm) -> bool:
+    if alarm.misfire.check == "diagnostics":
+        return alarm.severity == "high"
+    return alarm.forged and alarm.last_us - alarm.first_us >= MIN_FORGED_US

@@ -1,0 +1,89 @@
+"""Short captures beside long ones, such as an incident's ten seconds. They only relax the rules.
+
+Learned with the rest, a short capture would change the folds, the margins and the signals found,
+and so could arm a rule that misfires on another drive.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from firmware_py.bundle.folder import MAX_RULES_PER_ID
+from firmware_py.frames import Array
+from firmware_py.model.moments import GLOBAL_ID
+from firmware_py.model.profile import Profile
+from firmware_py.preprocess.state import GROUPS, TOO_SHORT
+from training.data.cache import Capture
+from training.data.corpus import Corpus, Span, partition_by_id
+from training.data.schedule import id_table, merge_schedules
+from training.learners import learn_tables
+from training.learning.heldout import alarms_on, count_misfires, disarm
+from training.learning.rules import Rules
+
+MAX_SHORT_S = 15  # a gateway keeps ten seconds around an alert
+MIN_BASE_S = 120  # with less in long captures, every second is needed to learn from
+
+
+def split(captures: Sequence[Capture]) -> tuple[list[Capture], list[Capture]]:
+    """The captures to learn from, and the supplements."""
+    base = [capture for capture in captures if capture.seconds > MAX_SHORT_S]
+    if sum(capture.seconds for capture in base) < MIN_BASE_S:
+        return list(captures), []
+    return base, [capture for capture in captures if capture.seconds <= MAX_SHORT_S]
+
+
+def whole_spans(captures: Sequence[Capture]) -> tuple[Span, ...]:
+    return tuple(Span(capture, 0, capture.frames) for capture in captures)
+
+
+def relax(rules: Rules, supplements: Sequence[Capture]) -> Rules:
+    """Their IDs become known, their habits allowed, and the rules that they break are dropped."""
+    if not supplements:
+        return rules
+    tables = _with_ids(rules.profile.tables, supplements)
+    spans = tuple(partition_by_id(span, tables["ids"]) for span in whole_spans(supplements))
+    whole_bus = [name for name in ("flood", "diagnostics", "j1939") if name in tables]
+    seen = learn_tables(Corpus(tables["ids"], spans), whole_bus, rules.calibration)
+    if "flood" in tables:
+        most = max(table["flood"]["most_frames"][-1] for table in (tables, seen))
+        tables["flood"] = tables["flood"].copy()
+        tables["flood"]["most_frames"][-1] = most
+    if "diagnostics" in tables:
+        tables["diagnostics"] = _united(tables["diagnostics"], seen["diagnostics"])
+    if len(tables.get("j1939", ())) and len(seen["j1939"]):
+        tables["j1939"] = _united(tables["j1939"], seen["j1939"])
+    profile, misfires = Profile(rules.profile.checks, tables), set(rules.misfires)
+    # One ID leads the alert on several, so another may take its place.
+    while found := set(count_misfires(alarms_on(profile, spans, 0.0))):
+        kept = disarm(profile.tables, found)
+        if all(len(kept[name]) == len(table) for name, table in profile.tables.items()):
+            break
+        profile, misfires = replace(profile, tables=kept), misfires | found
+    return replace(rules, profile=profile, misfires=misfires)
+
+
+def _with_ids(tables: Mapping[str, Array], supplements: Sequence[Capture]) -> dict[str, Array]:
+    """A new ID gets no schedule, and so no rules."""
+    new = id_table(merge_schedules(capture.schedules for capture in supplements))
+    new = new[~np.isin(new["can_id"], tables["ids"]["can_id"])]
+    new["period_us"] = new["jitter_us"] = 0
+    groups = np.zeros(len(new), GROUPS)
+    groups["can_id"], groups["reacts"], groups["unproven"] = new["can_id"], True, TOO_SHORT
+    added = {"ids": new, "groups": groups}
+    return {
+        **tables,
+        **{n: np.sort(np.concatenate([tables[n], rows])) for n, rows in added.items()},
+    }
+
+
+def _united(first: Array, second: Array) -> Array:
+    """The habits of both. Of two limits for the whole bus, the higher stays."""
+    rows = np.unique(np.concatenate([first, second]))
+    kept = np.arange(len(rows)) - rows["can_id"].searchsorted(rows["can_id"]) < MAX_RULES_PER_ID
+    if "kind" in (rows.dtype.names or ()):
+        kept[:-1] &= (rows["can_id"][:-1] != GLOBAL_ID) | (rows["kind"][:-1] != rows["kind"][1:])
+    united: Array = rows[kept]
+    return united
