@@ -18,7 +18,16 @@ from training.learners import PER_ID, WHOLE_BUS
 from training.learning.options import MODELS
 
 RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib"}
-TRAINING = RUNTIME | {"training", "sklearn", "scipy", "joblib", "threadpoolctl", "tqdm", "cantools"}
+TRAINING = RUNTIME | {
+    "training",
+    "sklearn",
+    "scipy",
+    "joblib",
+    "threadpoolctl",
+    "tqdm",
+    "cantools",
+    "matplotlib",
+}
 EXPORT = TRAINING | {"export", "skl2onnx", "onnx"}
 ALLOWED = {
     "firmware_py": RUNTIME,
@@ -36,7 +45,7 @@ LAYERS = {
     "bundle logs sources sinks runtime cli",
     "training": "data simulator detectors learners learning evaluation paper report cli",
     "export": "onnx_graph converters write summary",
-    "deploy": "board packaging card remote cli",
+    "deploy": "board packaging card remote evidence cli",
     "hil": "playback monitor rig bench cli replay",
 }
 MAX_LOOSE_MODULES = 6

@@ -32,6 +32,7 @@ RETIRED = {
     "training.learners.replay": "ECHO_FACTOR",
     "training.learners.silence": "SILENCE_FACTOR",
     "training.learners.unknown_ids": "BURST_FACTOR",
+    "training.report.evaluation": "PLOT_HEIGHT",
     # The workings of what the model of the signals has replaced.
     "firmware_py.checks.agreement": "STUCK_CALLS STEP_FACTOR DISAGREES Snapshots",
     "firmware_py.checks.jump": "SIDE DEPTH CALM_FACTOR JUMPED leaps longest_gap_us",
@@ -39,6 +40,7 @@ RETIRED = {
     "training.signals": "SAMPLE_STEPS MIN_CARRY_IN_BYTE MIN_CARRY_ACROSS_BYTES MIN_FLIP_RATIO",
 }
 RETIRED_MODULES = {f"training.learners.{name}" for name in ("agreement", "jump", "range")}
+RETIRED_MODULES |= {"training.report.chart"}  # Matplotlib draws the reports
 
 
 def arguments(function):

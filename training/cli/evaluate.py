@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
@@ -12,12 +13,21 @@ from firmware_py.host.wildcards import matches, only_match
 from training.learning import options
 from training.report.page import DOCTYPE
 
+if TYPE_CHECKING:
+    from training.evaluation.outcomes import Evaluation
+    from training.evaluation.simulation import Simulation
+
+TRIES = 2
+# A program may have made its arguments itself, without the flags that are newer than it.
+DEFAULTS = {"more": (), "suppress": None, "simulate": False, "tries": TRIES}
+
 
 def configure(parser: cli.Parser) -> None:
     add = parser.add_argument
     add(
         "source", type=Path, metavar="ROAD_DIR|LOG", help="with --bundle, any log or folder of logs"
     )
+    add("more", type=Path, nargs="*", metavar="LOG", help="with --bundle, more of them")
     add("--bundle", type=Path, metavar="DIR", help="evaluate this bundle, and train nothing")
     add(
         "--report",
@@ -25,31 +35,72 @@ def configure(parser: cli.Parser) -> None:
         metavar="FILE.html",
         help="also write a page with plots",
     )
+    cli.add_suppress(parser)
+    add(
+        "--simulate",
+        action="store_true",
+        help="with --bundle: put attacks of each kind into these benign drives, on each ID",
+    )
+    add(
+        "--tries",
+        type=cli.integer(1, 1000),
+        default=TRIES,
+        metavar="N",
+        help="simulated attacks of each kind on each ID (default: %(default)s)",
+    )
     options.add_flags(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
-    from firmware_py.bundle import load_bundle
     from firmware_py.cli.columns import table
-    from training.data import road
-    from training.evaluation import outcomes
-    from training.report.evaluation import render
+    from training.evaluation.outcomes import FALSE_HEADER, HEADER
+    from training.evaluation.simulation import ID_HEADER, KIND_HEADER
 
-    chosen = options.from_arguments(args)
-    if args.bundle:
-        if chosen != options.Options(channel=args.channel):
-            raise PirdError(
-                "--bundle is already trained; give the training flags to export instead"
-            )
-        paths = [log for source in matches(args.source) for log in road.logs_in(source)]
-        result = outcomes.with_bundle(paths, load_bundle(args.bundle), args.channel)
-    elif matches(args.source)[0].is_file():
-        raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
-    else:
-        result = outcomes.on_road(only_match(args.source), chosen)
-    print(table(outcomes.HEADER, result.rows()), end="\n\n")
+    args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
+    result, simulation = _with_bundle(args) if args.bundle else (_on_road(args), None)
+    print(table(HEADER, result.rows()), end="\n\n")
+    if false := list(result.false_alert_rows()):
+        print(table(FALSE_HEADER, false, digits=1), end="\n\n")
     print(*map(cli.printable, [result.method, *result.sentences()]), sep="\n")
+    if simulation:
+        tables = table(ID_HEADER, simulation.by_id()), table(KIND_HEADER, simulation.by_kind())
+        print("", simulation.sentence(), "", "\n\n".join(tables), sep="\n")
     if args.report:
-        page = render(result, args.source.resolve().name)
+        from training.report.evaluation import render
+
+        page = render(result, args.source.resolve().name, simulation)
         write_whole(args.report, page.encode(errors="replace"), "--report")
     return 0
+
+
+def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, Simulation | None]:
+    from firmware_py.bundle import load_bundle
+    from firmware_py.bundle.suppressions import entries_for_today
+    from training.data import road
+    from training.evaluation.outcomes import with_bundle
+    from training.evaluation.simulation import simulate
+
+    plain = options.Options(channel=args.channel, seed=args.seed * args.simulate)
+    if options.from_arguments(args) != plain:
+        raise PirdError("--bundle is already trained; give the training flags to export instead")
+    sources = [found for source in (args.source, *args.more) for found in matches(source)]
+    paths = list(dict.fromkeys(log for source in sources for log in road.logs_in(source)))
+    profile = load_bundle(args.bundle)
+    entries = entries_for_today(args.suppress, profile)
+    result = with_bundle(paths, profile, args.channel, entries)
+    if not args.simulate:
+        return result, None
+    benign = [path for path, o in zip(paths, result.outcomes, strict=True) if not o.case.attacks]
+    return result, simulate(benign, profile, args.channel, entries, args.tries, args.seed)
+
+
+def _on_road(args: argparse.Namespace) -> Evaluation:
+    from firmware_py.bundle.suppressions import entries_for_today
+    from training.evaluation.outcomes import on_road
+
+    chosen = options.from_arguments(args)
+    if args.simulate:
+        raise PirdError("--simulate tries a bundle on benign drives; give the --bundle")
+    if args.more or matches(args.source)[0].is_file():
+        raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
+    return on_road(only_match(args.source), chosen, entries_for_today(args.suppress))

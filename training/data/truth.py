@@ -96,5 +96,5 @@ def _find(attack: Attack, found: list[Incident]) -> Finding:
 
 
 def _names(alert: Event, can_id: int | None) -> bool:
-    named = filter(None, [alert["can_id"], *alert.get("can_ids", ())])
+    named = filter(None, [alert["can_id"], *alert.get("can_ids", ()), *alert.get("suspects", ())])
     return can_id is None or can_id & ID_MASK in (int(name, 16) for name in named)

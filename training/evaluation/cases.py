@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from firmware_py.errors import PirdError
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.logs import read_bus
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
 from training.data import road
+from training.data.labels import labels_beside, read_labels
 from training.data.truth import Attack
 from training.simulator import attacked_drive
 
@@ -52,31 +56,59 @@ def load_labelled(path: Path, channel: str | None = None) -> tuple[FrameBatch, A
 
 
 def load_case(path: Path, channel: str | None = None) -> Case:
-    """Labels come from the file, or from ROAD's metadata beside it."""
-    frames, labels = load_labelled(path, channel)
-    frames = _on_one_clock(path, frames)
-    if labels is not None:
-        return Case(path.name, frames, _attacks(frames[labels]), labelled=True)
-    capture = road.capture_of(path)
-    if capture is None:
-        return Case(path.name, frames, [], labelled=False)
-    # Beside the attacks, a capture without an interval shows an ECU that was compromised earlier.
-    labelled = bool(capture.interval_us) or path.parent.name != "attacks"
-    attacks = capture.attacks(int(frames.t_us[0]))
-    return Case(capture.name, frames, attacks, labelled, twin=capture.edited)
+    """With all its frames in memory."""
+    reader = CaseReader(path, channel)
+    return reader.case(FrameBatch.concatenate(reader.batches()))
 
 
-def _on_one_clock(path: Path, frames: FrameBatch) -> FrameBatch:
-    """Steps of the clock and long sleeps become short sleeps, which the engine treats alike."""
-    steps_us = np.diff(frames.t_us, prepend=frames.t_us[0])
-    wild = (steps_us < -REORDER_US) | (steps_us > MAX_PAUSE_US)
-    if not wild.any():
-        return frames
-    logger.warning(
-        "%s: the clock steps back or far ahead %d time(s); each counts as a pause of %g s",
-        *(path, wild.sum(), SLEEP_US / US),
-    )
-    return replace(frames, t_us=frames.t_us[0] + np.where(wild, SLEEP_US, steps_us).cumsum())
+class CaseReader:
+    """Streams a capture on one clock, and gathers its labels on the way."""
+
+    def __init__(self, path: Path, channel: str | None = None) -> None:
+        self._path, self._chunks = path, read_bus(path, channel)
+        self._head = next(self._chunks)
+        self.bus, self.asleep_us = self._head.bus, 0
+        self._first_us = self._read_us = self._now_us = int(self._head.frames.t_us[0])
+        self._injected: list[FrameBatch] = []
+        self._wild = 0
+
+    def batches(self) -> Iterator[FrameBatch]:
+        """Steps of the clock and long sleeps become short sleeps, which the engine treats alike."""
+        for chunk in chain([self._head], self._chunks):
+            steps_us = np.diff(chunk.frames.t_us, prepend=self._read_us)
+            wild = (steps_us < -REORDER_US) | (steps_us > MAX_PAUSE_US)
+            steps_us[wild] = SLEEP_US
+            frames = replace(chunk.frames, t_us=self._now_us + steps_us.cumsum())
+            self._read_us, self._now_us = int(chunk.frames.t_us[-1]), int(frames.t_us[-1])
+            self._wild += int(wild.sum())
+            self.asleep_us += int(steps_us[steps_us >= SLEEP_US].sum())
+            if chunk.labels is not None:
+                self._injected.append(frames[chunk.labels])
+            yield frames
+        if self._wild:
+            logger.warning(
+                "%s: the clock steps back or far ahead %d time(s); each counts as a pause of %g s",
+                *(self._path, self._wild, SLEEP_US / US),
+            )
+
+    def case(self, frames: FrameBatch) -> Case:
+        """After the last batch. Labels come from a file beside the capture, from the capture
+        itself, or from ROAD's metadata.
+        """
+        path = self._path
+        if own := labels_beside(path):
+            attacks = read_labels(own, self._first_us)
+            if any(attack.start_us > self._now_us for attack in attacks):
+                seconds = (self._now_us - self._first_us) / US
+                raise PirdError(f"{own} has an attack after the capture's {seconds:.1f} s; mend it")
+            return Case(path.name, frames, attacks, labelled=True)
+        if self._injected:
+            return Case(path.name, frames, _attacks(FrameBatch.concatenate(self._injected)), True)
+        if (capture := road.capture_of(path)) is None:
+            return Case(path.name, frames, [], labelled=False)
+        # Beside the attacks, one without an interval shows an ECU that was compromised earlier.
+        labelled = bool(capture.interval_us) or path.parent.name != "attacks"
+        return Case(capture.name, frames, capture.attacks(self._first_us), labelled, capture.edited)
 
 
 def _attacks(injected: FrameBatch) -> list[Attack]:

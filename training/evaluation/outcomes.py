@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,17 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
+from firmware_py.config.suppress_file import Entry
 from firmware_py.engine import Engine
+from firmware_py.engine.mutes import Mutes
 from firmware_py.errors import PirdError
 from firmware_py.events import Event
-from firmware_py.frames import format_id
+from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from training.data import road
 from training.data.truth import Verdict, incidents, judge
-from training.evaluation.cases import Case, load_case
+from training.evaluation.cases import Case, CaseReader, load_case
+from training.evaluation.excerpts import MAX_PLOTS, Excerpts
 from training.evaluation.rates import poisson_upper_bound
 from training.learning.options import Options
 
@@ -31,6 +35,13 @@ class Outcome:
     verdict: Verdict
     notices: list[Event]
     unjudged: str | None  # why alerts were off, if they were
+    asleep_s: float = 0.0
+    muted: int = 0  # flags, by the suppression file
+
+    @property
+    def awake_s(self) -> float:
+        """Of the benign time. A sleeping bus shows nothing about false alerts."""
+        return max(self.verdict.benign_s - self.asleep_s, 0.0)
 
 
 @dataclass(frozen=True)
@@ -66,44 +77,96 @@ class Evaluation:
             names = [outcome.case.name for outcome in self.outcomes if outcome.unjudged == why]
             more = f" and {len(names) - 1} more" * (len(names) > 1)
             yield f"Alerts were off in {names[0]}{more}: {why}."
+        if muted := sum(outcome.muted for outcome in self.outcomes):
+            yield f"The suppression file muted {muted:,} flag(s)."
         findings = [finding for o in self.outcomes for finding in o.verdict.findings]
         if findings:
             delays_s = [f.delay_s for f in findings if f.delay_s is not None]
             delay = f", after a median of {1000 * median(delays_s):,.0f} ms" if delays_s else ""
             yield f"Found {len(delays_s)} of {len(findings)} attacks{delay}."
-        benign = [o.verdict for o in judged if o.case.labelled and not o.case.twin]
-        benign = benign or [o.verdict for o in judged if o.case.labelled]
-        if seconds := sum(verdict.benign_s for verdict in benign):
-            false = sum(len(verdict.false_alerts) for verdict in benign)
+        benign = [o for o in judged if o.case.labelled and not o.case.twin]
+        benign = benign or [o for o in judged if o.case.labelled]
+        if seconds := sum(outcome.awake_s for outcome in benign):
+            false = sum(len(outcome.verdict.false_alerts) for outcome in benign)
             yield (
                 f"{false} false alert(s) in {seconds:,.0f} s of benign traffic: "
-                f"{false * 3600 / seconds:,.1f} an hour, and fewer than "
-                f"{poisson_upper_bound(false) * 3600 / seconds:,.1f} with 95% confidence. "
-                f"In alarm {sum(verdict.alarm_s for verdict in benign) / seconds:.2%} of that time."
+                f"{_rate(false, seconds)} "
+                f"In alarm {sum(o.verdict.alarm_s for o in benign) / seconds:.2%} of that time."
             )
-        if unlabelled := [o.verdict for o in judged if not o.case.labelled]:
-            count = sum(len(verdict.incidents) for verdict in unlabelled)
-            seconds = sum(verdict.benign_s for verdict in unlabelled)
-            yield f"{count} incident(s) in {seconds:,.0f} s of traffic without labels."
+        if unlabelled := [o for o in judged if not o.case.labelled]:
+            count = sum(len(o.verdict.incidents) for o in unlabelled)
+            seconds = max(sum(o.awake_s for o in unlabelled), 1e-3)
+            yield (
+                f"{count} incident(s) in {seconds:,.0f} s of traffic without labels. If it is "
+                f"benign, the false alerts are {_rate(count, seconds)}"
+            )
+
+    def false_alert_rows(self) -> Iterator[list[object]]:
+        """By check and ID, taking traffic without labels for benign. See FALSE_HEADER."""
+        benign = [o for o in self.outcomes if not (o.unjudged or o.case.twin)]
+        hours = sum(outcome.awake_s for outcome in benign) / 3600
+        alerts = (incident.alert for o in benign for incident in o.verdict.false_alerts)
+        counts = Counter((alert["reason"], alert["can_id"] or "bus") for alert in alerts)
+        for (check, can_id), count in counts.most_common() if hours else ():
+            yield [check, can_id, count, count / hours, poisson_upper_bound(count) / hours]
+
+
+def _rate(count: int, seconds: float) -> str:
+    bound = poisson_upper_bound(count) * 3600 / seconds
+    return (
+        f"{count * 3600 / seconds:,.1f} an hour, and fewer than {bound:,.1f} with 95% confidence."
+    )
 
 
 HEADER = ("capture", "attack", "on", "found by", "delay ms", "alerts", "false alerts")
 
 
-def run_case(case: Case, profile: Profile) -> Outcome:
+FALSE_HEADER = ("check", "ID", "false alerts", "an hour", "95% bound")
+
+
+def run_case(case: Case, profile: Profile, entries: Sequence[Entry] = ()) -> Outcome:
     engine = Engine(profile)
-    events = list(engine.scan([case.frames]))
+    engine.mutes = Mutes(entries)
+    return _outcome(case, profile, engine, list(engine.scan([case.frames])), 0.0)
+
+
+def run_log(
+    path: Path, profile: Profile, channel: str | None, entries: Sequence[Entry], plots: int
+) -> Outcome:
+    """Streams the capture. Its case holds only the frames around the first `plots` alerts."""
+    reader, engine, excerpts, events = (
+        CaseReader(path, channel),
+        Engine(profile),
+        Excerpts(plots),
+        [],
+    )
+    engine.mutes = Mutes(entries, reader.bus)
+    for frames in reader.batches():
+        events += (found := engine.feed(frames))
+        excerpts.see(frames, found)
+    events += engine.finish()
+    return _outcome(reader.case(excerpts.frames()), profile, engine, events, reader.asleep_us / US)
+
+
+def _outcome(
+    case: Case, profile: Profile, engine: Engine, events: list[Event], asleep_s: float
+) -> Outcome:
     start_s, end_s = case.span_s
     verdict = judge(incidents(events, end_s), case.attacks, start_s, end_s)
     notices = [event for event in events if event["event"] == "notice"]
     unjudged = None if engine.armed else "it ends before the checks start"
     if any(notice["reason"] == "bundle_mismatch" for notice in notices):
         unjudged = "the bundle is for another bus"
-    return Outcome(case, profile, verdict, notices, unjudged)
+    return Outcome(case, profile, verdict, notices, unjudged, asleep_s, engine.mutes.counts.total())
 
 
-def with_bundle(paths: Sequence[Path], profile: Profile, channel: str | None) -> Evaluation:
-    outcomes = [run_case(load_case(path, channel), profile) for path in _bar(paths)]
+def with_bundle(
+    paths: Sequence[Path], profile: Profile, channel: str | None, entries: Sequence[Entry] = ()
+) -> Evaluation:
+    outcomes, plots = [], MAX_PLOTS
+    for path in _bar(paths):
+        outcomes.append(run_log(path, profile, channel, entries, plots))
+        plots = max(plots - len(outcomes[-1].verdict.incidents), 0)
     trained = {str(c.get("name")).partition(".")[0] for c in profile.origin.get("captures", [])}
     method = "Evaluated with the bundle given."
     if any(
@@ -113,13 +176,13 @@ def with_bundle(paths: Sequence[Path], profile: Profile, channel: str | None) ->
     return Evaluation(method, outcomes)
 
 
-def on_road(root: Path, options: Options) -> Evaluation:
+def on_road(root: Path, options: Options, entries: Sequence[Entry] = ()) -> Evaluation:
     from training.learning.learn import Source, learn, learn_from
 
     captures = road.attack_captures(root)
     if ambient := road.ambient_logs(root):
         profile = learn(ambient, options).profile
-        outcomes = [run_case(load_case(capture.path), profile) for capture in _bar(captures)]
+        outcomes = [run_log(c.path, profile, None, entries, MAX_PLOTS) for c in _bar(captures)]
         return Evaluation(f"Trained on ROAD's {len(ambient)} ambient captures.", outcomes)
     cases = {capture: load_case(capture.path) for capture in captures}
     benign = {capture.recording: case.before_attacks for capture, case in reversed(cases.items())}
@@ -129,7 +192,9 @@ def on_road(root: Path, options: Options) -> Evaluation:
     for recording in _bar(sorted(benign)):
         others = [Source.of(name, benign[name]) for name in sorted(benign) if name != recording]
         profile = learn_from(others, options).profile
-        outcomes += [run_case(cases[c], profile) for c in captures if c.recording == recording]
+        outcomes += [
+            run_case(cases[c], profile, entries) for c in captures if c.recording == recording
+        ]
     method = "Each recording is judged after training on what precedes the attack in the others."
     return Evaluation(method, outcomes)
 

@@ -3,33 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from firmware_py.engine import names
-from firmware_py.events import Event
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from training.data import road
-from training.data.truth import Incident
-from training.evaluation.outcomes import HEADER, Evaluation, Outcome
-from training.learning.coverage import BUS_CHECKS, coverage
-from training.report.chart import Chart, rows_chart
+from training.evaluation.excerpts import MAX_PLOTS
+from training.evaluation.outcomes import FALSE_HEADER, HEADER, Evaluation, Outcome
+from training.evaluation.simulation import ID_HEADER, KIND_HEADER, Simulation
+from training.learning.coverage import bus_checks, coverage
+from training.report import plots
+from training.report.incident import section
 from training.report.page import document, el, note, table, verdict
-from training.report.traces import Scene, trace
 
-BEFORE_S, AFTER_S, LONGEST_S = 6.0, 2.0, 30.0
-MAX_PLOTS = 60
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
 MAX_NOTICES = 200
-PLOT_HEIGHT = 190
+MAX_ROWS, ROW_IN = 40, 0.36  # of the timeline
 
 
-def render(evaluation: Evaluation, name: str) -> str:
-    return document(f"Evaluation of {name}", _sections(evaluation))
+def render(evaluation: Evaluation, name: str, simulation: Simulation | None = None) -> str:
+    return document(f"Evaluation of {name}", _sections(evaluation, simulation))
 
 
-def _sections(evaluation: Evaluation) -> Iterator[Element]:
+def _sections(evaluation: Evaluation, simulation: Simulation | None) -> Iterator[Element]:
     outcomes = evaluation.outcomes
     yield verdict(evaluation.sentences())
     yield note(evaluation.method)
@@ -40,11 +43,17 @@ def _sections(evaluation: Evaluation) -> Iterator[Element]:
     yield el("h2", "Incidents")
     found = [(outcome, incident) for outcome in outcomes for incident in outcome.verdict.incidents]
     for number, (outcome, incident) in enumerate(found[:MAX_PLOTS]):
-        yield _incident(outcome, incident, number)
+        yield section(outcome, incident, number)
     if not 0 < len(found) <= MAX_PLOTS:
         yield note(f"The first {MAX_PLOTS} of {len(found)} are shown." if found else "None.")
     yield el("h2", "Results")
     yield table(HEADER, evaluation.rows())
+    if false := list(evaluation.false_alert_rows()):
+        yield el("h2", "False alerts, if traffic without labels is benign")
+        yield table(FALSE_HEADER, false, digits=1)
+    if simulation:
+        yield from (el("h2", "Simulated attacks"), note(simulation.sentence()))
+        yield from (table(KIND_HEADER, simulation.by_kind()), table(ID_HEADER, simulation.by_id()))
     notices = [
         (o.case.name, f"{event['t'] - o.case.span_s[0]:.1f}", event["reason"], event["detail"])
         for o in outcomes
@@ -60,88 +69,39 @@ def _sections(evaluation: Evaluation) -> Iterator[Element]:
 
 
 def _timeline(outcomes: list[Outcome]) -> Element:
-    longest_s = max(end_s - start_s for start_s, end_s in (o.case.span_s for o in outcomes))
-    title = "known attacks in amber, open incidents in red"
-    chart = rows_chart(title, [o.case.name for o in outcomes], (0, longest_s), "seconds")
-    number = 0
-    for row, outcome in enumerate(outcomes):
-        start_s, end_s = outcome.case.span_s
-        tall, thin = (-row - 0.4, -row + 0.4), (-row - 0.14, -row + 0.14)
-        chart.box((0, end_s - start_s), tall, "track")
-        for attack in outcome.case.attacks:
-            span = (attack.start_us / US - start_s, attack.end_us / US - start_s)
-            chart.box(span, tall, "truth", attack.kind)
-        for incident in outcome.verdict.incidents:
-            span = (incident.start_s - start_s, incident.end_s - start_s)
-            box = chart.box(span, thin, "alarm", _heading(incident))
-            if number < MAX_PLOTS:
-                chart.svg.remove(box)
-                chart.svg.append(el("a", box, href=f"#incident-{number}"))
-            number += 1
-    return chart.svg
+    """Of many captures, those in which something happened."""
+    first = np.cumsum([0, *(len(outcome.verdict.incidents) for outcome in outcomes)]).tolist()
+    shown = [
+        n
+        for n, o in enumerate(outcomes)
+        if len(outcomes) <= MAX_ROWS or o.verdict.incidents or o.case.attacks
+    ][:MAX_ROWS]
+    holder, title = el("div", id="timeline", class_="figures"), "known attacks and open incidents"
+    with plots.figure(holder, title, 0.95 + ROW_IN * len(shown)) as axes:
+        for row, outcome in enumerate(outcomes[n] for n in shown):
+            _timeline_row(axes, -row, outcome, first[shown[row]])
+        for name, colour in (("known attack", plots.TRUTH), ("open incident", plots.ALARM)):
+            axes.fill([], [], color=colour, label=name)
+        axes.set(xlabel="seconds", yticks=[], ylim=(0.7 - max(len(shown), 1), 0.8), xlim=(0, None))
+        axes.spines["left"].set_visible(False)
+    return holder
 
 
-def _heading(incident: Incident) -> str:
-    alert = incident.alert
-    sender = f"from {alert['sender']}" if "sender" in alert else None
-    subject = " ".join(filter(None, [alert["can_id"] or "The bus", alert.get("message"), sender]))
-    return f"{subject}: {alert['reason']}"
+def _timeline_row(axes: Axes, y: int, outcome: Outcome, first_number: int) -> None:
+    start_s, end_s = outcome.case.span_s
+    least_s = (end_s - start_s) / 200
 
+    def bar(from_s: float, to_s: float, height: float, colour: str, alpha: float = 1) -> Artist:
+        width = max(to_s - from_s, least_s)
+        return axes.barh(y, width, height, from_s - start_s, color=colour, alpha=alpha).patches[0]
 
-def _incident(outcome: Outcome, incident: Incident, number: int) -> Element:
-    alert, case = incident.alert, outcome.case
-    false = ", a false alert" * (case.labelled and incident in outcome.verdict.false_alerts)
-    when = f"{case.name}, at {incident.start_s - case.span_s[0]:.2f} s{false}"
-    signal = ""
-    if "signal" in alert:
-        signal = (
-            f" ({alert['signal']} = {alert.get('value')} {alert.get('unit', '')}".rstrip() + ")"
-        )
-    return el(
-        "section",
-        el("h3", _heading(incident)),
-        el("p", alert["evidence"] + signal),
-        note(when),
-        *(
-            el("p", _escalation(event, case.span_s[0]))
-            for event in incident.escalations[:MAX_PLOTS]
-        ),
-        _plot(outcome, incident),
-        id=f"incident-{number}",
-    )
-
-
-def _escalation(event: Event, origin_s: float) -> str:
-    subject = " ".join(event.get("can_ids") or [event["can_id"] or "the bus"])
-    return (
-        f"Escalated at {event['t'] - origin_s:.2f} s by {event['reason']} on {subject} "
-        f"({event['severity']}): {event['evidence']}"
-    )
-
-
-def _plot(outcome: Outcome, incident: Incident) -> Element:
-    frames, (origin_s, last_s) = outcome.case.frames, outcome.case.span_s
-    from_s = max(incident.start_s - BEFORE_S, origin_s)
-    to_s = min(incident.end_s + AFTER_S, incident.start_s + LONGEST_S, last_s)
-    near = frames[frames.is_data & (frames.t_us >= from_s * US) & (frames.t_us <= to_s * US)]
-    drawn = trace(Scene(incident.alert, outcome.profile, near))
-    expected = () if drawn.expected is None else drawn.expected
-    heights = np.concatenate([drawn.values, drawn.normal or (), expected]).astype(float)
-    low, high = (heights.min(), heights.max()) if len(heights) else (0.0, 1.0)
-    margin = 0.08 * (high - low) or 1.0
-    x, y = (from_s - origin_s, to_s - origin_s), (low - margin, high + margin)
-    legend = "; learned normal in green" * (drawn.normal is not None or len(expected) > 0)
-    chart = Chart(f"{drawn.title}{legend}; alert in red", x, y, PLOT_HEIGHT)
-    chart.x_axis("seconds")
-    chart.y_axis()
-    t_s = drawn.t_us / US - origin_s
-    if drawn.normal is not None:
-        chart.box(x, drawn.normal, "normal")
-    if drawn.expected is not None:
-        chart.line(t_s, drawn.expected, "expected")
-    chart.dots(t_s, drawn.values)
-    chart.box((incident.start_s - origin_s,) * 2, y, "alarm")
-    return chart.svg
+    axes.text(0, y + 0.28, plots.label(outcome.case.name), clip_on=False, in_layout=False)
+    bar(start_s, end_s, 0.36, plots.GREY, 0.2)
+    for attack in outcome.case.attacks[:MAX_PLOTS]:
+        bar(attack.start_us / US, attack.end_us / US, 0.36, plots.TRUTH, 0.6)
+    for number, incident in enumerate(outcome.verdict.incidents[:MAX_PLOTS], first_number):
+        box = bar(incident.start_s, incident.end_s, 0.16, plots.ALARM)
+        box.set_url(f"#incident-{number}" if number < MAX_PLOTS else "#timeline")
 
 
 def _coverage(profile: Profile) -> Iterator[Element]:
@@ -150,7 +110,7 @@ def _coverage(profile: Profile) -> Iterator[Element]:
         row["can_id"]: names.text(row["name"]) for row in profile.tables.get("messages", ())
     }
     counts = ", ".join(f"{name} {column.sum()}" for name, column in armed.items())
-    whole = " and ".join(name for name in BUS_CHECKS if name in profile.checks)
+    whole = ", ".join(bus_checks(profile))
     yield el(
         "p", f"Of {len(ids)} trained IDs: {counts}." + f" The whole bus: {whole}." * bool(whole)
     )

@@ -15,9 +15,9 @@ DOCTYPE = "<!doctype html>\n"
 POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 STYLE = """
 :root { color-scheme: light dark; --ink: #1c2430; --soft: #5d6877; --rule: #d9dee5; --paper: #fff;
-  --panel: #f4f6f9; --seen: #1f5fa8; --normal: #2b8a5b; --alarm: #c62f3e; --truth: #d98a00; }
+  --panel: #f4f6f9; --seen: #1f5fa8; --alarm: #c62f3e; --marked: #ffdf8a; }
 @media (prefers-color-scheme: dark) { :root { --ink: #e4e8ee; --soft: #9aa5b4; --rule: #353d49;
-  --paper: #14181e; --panel: #1d232c; --seen: #6db1ff; --normal: #58c48d; --alarm: #ff6b78; } }
+  --paper: #14181e; --panel: #1d232c; --seen: #6db1ff; --alarm: #ff6b78; --marked: #6b4e00; } }
 body { font: 15px/1.5 system-ui, sans-serif; color: var(--ink); background: var(--paper);
   max-width: 960px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.5rem; margin-bottom: .5rem; } h2 { font-size: 1.15rem; margin: 2rem 0 .5rem; }
@@ -29,13 +29,15 @@ h3 { font-size: 1rem; margin: 1.5rem 0 0; } p { margin: .3rem 0; }
 th, td { padding: .2rem .5rem; border-bottom: 1px solid var(--rule); text-align: left;
   white-space: nowrap; font-variant-numeric: tabular-nums; } th { color: var(--soft); }
 summary { cursor: pointer; color: var(--seen); }
-svg { width: 100%; height: auto; display: block; } svg text { fill: var(--soft); font-size: 12px; }
-.rule { stroke: var(--rule); } .track { fill: var(--panel); }
-.seen { stroke: var(--seen); stroke-width: 3; stroke-linecap: round; fill: none; }
-.normal { fill: var(--normal); fill-opacity: .18; stroke: var(--normal); stroke-width: 1; }
-.expected { stroke: var(--normal); stroke-width: 1.5; fill: none; }
-.truth { fill: var(--truth); fill-opacity: .3; } .alarm { fill: var(--alarm); }
-.raw { fill: var(--soft); } .residual { fill: var(--seen); } .whisker { stroke: var(--ink); }
+.figures { display: flex; flex-wrap: wrap; gap: .5rem 2rem; align-items: start; margin: .6rem 0; }
+svg { width: 100%; max-width: 480px; height: auto; }
+svg text { fill: var(--ink) !important; font-family: system-ui, sans-serif !important; }
+pre, .frames { font: 12.5px/1.4 ui-monospace, monospace; }
+pre { background: var(--panel); padding: .6rem; white-space: pre-wrap; user-select: all; }
+.frames { width: auto; max-width: 100%; } .frames :is(td, th) { padding: .05rem .4rem; }
+.frames td:last-child { white-space: normal; max-width: 25ch; overflow-wrap: normal; }
+.deciding { background: var(--panel); box-shadow: inset 3px 0 var(--alarm); }
+mark { background: var(--marked); color: inherit; font-weight: 600; }
 """
 
 
@@ -54,9 +56,9 @@ def el(tag: str, *children: Child | Iterable[Child], **attributes: object) -> El
     return element
 
 
-def table(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Element:
+def table(header: Sequence[str], rows: Iterable[Iterable[object]], digits: int = 3) -> Element:
     head = el("tr", (el("th", name) for name in header))
-    body = (el("tr", (el("td", cell(value)) for value in row)) for row in rows)
+    body = (el("tr", (el("td", cell(value, digits)) for value in row)) for row in rows)
     return el("div", el("table", el("thead", head), el("tbody", body)), class_="scroll")
 
 

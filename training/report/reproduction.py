@@ -10,10 +10,11 @@ import numpy as np
 from training.data import road
 from training.paper import summary
 from training.paper.summary import Row, groups, half_interval, mean
-from training.report.chart import rows_chart
+from training.report import plots
 from training.report.page import document, el, note, table, verdict
 
 LANES = {"raw": (0.02, 0.38), "residual": (-0.38, -0.02)}
+ROW_IN = 0.35
 
 
 def render(record: Row) -> str:
@@ -24,22 +25,29 @@ def _sections(record: Row) -> Iterator[Element]:
     yield verdict(summary.verdict(record))
     if record["dataset"] == "road":
         yield note(f"Captures and labels: {road.CREDIT}")
-    for (attack_type,), results in groups(record["results"], "attack_type").items():
+    by_attack = groups(record["results"], "attack_type")
+    for number, ((attack_type,), results) in enumerate(by_attack.items()):
         yield el("h2", attack_type)
-        yield _bars(results)
+        yield _bars(results, f"attack-{number}")
     for title, header, rows in summary.tables(record):
         yield el("h2", title)
         yield table(header, rows)
 
 
-def _bars(results: list[Row]) -> Element:
-    names = [name for (name,) in groups(results, "detector")]
-    title = "raw features in grey, residuals in blue; whiskers are 95% intervals over seeds"
-    chart = rows_chart(title, names, (0, 1), "F1", pitch=26)
-    for (name, kind), runs in groups(results, "detector", "representation").items():
-        f1, half = mean(runs, "f1"), half_interval(runs, "f1") or 0.0
-        if f1 is not None:
-            low, high = (edge - names.index(name) for edge in LANES[kind])
-            chart.box((0, f1), (low, high), kind, f"{name}, {kind}: {f1:.3f}")
-            chart.line(np.array([f1 - half, f1 + half]), np.full(2, (low + high) / 2), "whisker")
-    return chart.svg
+def _bars(results: list[Row], name: str) -> Element:
+    detectors = [detector for (detector,) in groups(results, "detector")]
+    holder = el("div", id=name, class_="figures")
+    with plots.figure(holder, "F1 by detector", 1.1 + ROW_IN * len(detectors)) as axes:
+        for kind, (low, high) in LANES.items():
+            colour = plots.GREY if kind == "raw" else plots.SEEN
+            axes.fill([], [], color=colour, label=kind)
+            for (detector, own), runs in groups(results, "detector", "representation").items():
+                if own == kind and (f1 := mean(runs, "f1")) is not None:
+                    y, half = low - detectors.index(detector), half_interval(runs, "f1") or 0.0
+                    axes.barh(
+                        y, f1, high - low, align="edge", color=colour, xerr=half, ecolor=plots.TRUTH
+                    )
+        axes.set_yticks(-np.arange(len(detectors)), [plots.label(d, 16) for d in detectors])
+        axes.set(xlim=(0, 1), xlabel="F1, with 95% intervals over seeds")
+        axes.grid(axis="x")
+    return holder

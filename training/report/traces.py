@@ -28,6 +28,7 @@ class Trace:
     values: Array
     normal: tuple[float, float] | None = None
     expected: Array | None = None  # for each value, where there is no one normal band
+    focus_us: int | None = None  # when the evidence began, where the alert does not say
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ def _prediction(scene: Scene) -> Trace:
             np.abs(np.diff(values)) * earlier * (t_us[1:] > (scene.alert["t"] - 3) * US)
         ).argmax()
         expected = np.where(np.arange(len(values)) > leap, values[leap], values)
-        return _in_units(scene, replace(raw, expected=expected))
+        return _in_units(scene, replace(raw, expected=expected, focus_us=int(t_us[leap + 1])))
     for key, gain, offset in zip(row["reference"], row["gain"], row["offset"], strict=True):
         for other in model[model["key"] == key]:
             other_us, reference = _series(scene, other)
@@ -214,7 +215,8 @@ def _in_units(scene: Scene, raw: Trace) -> Trace:
     scale, offset = float(row["scale"]), float(row["offset"])
     low, high = sorted(bound * scale + offset for bound in raw.normal or (0, 0))
     expected = None if raw.expected is None else raw.expected * scale + offset
-    return Trace(title, raw.t_us, raw.values * scale + offset, raw.normal and (low, high), expected)
+    values = raw.values * scale + offset
+    return Trace(title, raw.t_us, values, raw.normal and (low, high), expected, raw.focus_us)
 
 
 _TRACES: dict[str, Callable[[Scene], Trace]] = {

@@ -131,9 +131,10 @@ def test_the_page_plots_each_kind_of_incident_and_keeps_names_as_text(profile, c
     outcome = outcomes.run_case(case, replace(profile, checks=(check,)))
     tags = Tags(render(outcomes.Evaluation("<img src=x>", [outcome]), "</title><script>")).found
     assert not {"script", "img", "link"} & {tag for tag, _ in tags}
-    plots = [attributes["d"] for tag, attributes in tags if tag == "path"]
+    plots = [tags[n + 1][1]["d"] for n, (_, own) in enumerate(tags) if own.get("class") == "seen"]
     assert len(plots) == len(outcome.verdict.incidents)
     assert plots[0].count("M") > 20 * (check not in ("diagnostics", "j1939"))
+    assert ("tr", {"class": "deciding"}) in tags
 
 
 def test_an_escalation_finds_an_attack_and_is_on_the_page(profile):

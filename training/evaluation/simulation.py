@@ -1,0 +1,200 @@
+"""What a bundle would catch: each kind of attack on each ID, put into the user's benign drives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.config.suppress_file import Entry
+from firmware_py.engine import Engine
+from firmware_py.engine.mutes import Mutes
+from firmware_py.errors import PirdError
+from firmware_py.frames import US, FrameBatch, format_id
+from firmware_py.model.profile import Profile
+from training.data.signals import NUMBER, find_layout
+from training.data.truth import Attack, incidents, judge
+from training.evaluation import forgeries
+from training.evaluation.cases import CaseReader
+from training.evaluation.forgeries import (
+    ATTACK_US,
+    LEAD_US,
+    ON_AN_ID,
+    ON_THE_BUS,
+    TAIL_US,
+    Ranges,
+    Stage,
+)
+from training.learning.parallel import run_all
+
+STRETCH_US = LEAD_US + ATTACK_US + TAIL_US
+MAX_STRETCHES = 24
+MAX_GAP_US = US // 2  # in the whole traffic of a stretch
+MAX_PERIOD_US = US  # a slower ID has too few frames in an attack
+MIN_SHARE_HEARD = 0.8  # of an ID's frames in a stretch; with fewer, it starts or stops there
+MIN_VALUES = 30  # of a number that is worth a lie
+BUS_FACTOR = 5  # attacks on the whole bus are tried this many times as often as those on one ID
+KIND_HEADER = ("attack", "found", "of", "share", "median delay ms")
+
+
+class Attempt(NamedTuple):
+    kind: str
+    can_id: int | None  # None: the whole bus
+    delay_s: float | None  # None: missed
+
+
+@dataclass(frozen=True)
+class Simulation:
+    attempts: list[Attempt]
+    stretches: int
+
+    def sentence(self) -> str:
+        return (
+            f"Simulated {len(self.attempts)} attacks of {ATTACK_US / US:g} s, one at a time, in "
+            f"{self.stretches} stretch(es) of the captures, on each ID that runs there with a "
+            f"period of {MAX_PERIOD_US / US:g} s or less. A dash is an attack that does not apply."
+        )
+
+    def by_kind(self) -> Iterator[list[object]]:
+        """See KIND_HEADER."""
+        for kind in (*ON_AN_ID, *ON_THE_BUS):
+            if own := [attempt for attempt in self.attempts if attempt.kind == kind]:
+                delays_s = _delays(own)
+                delay_ms = round(1000 * median(delays_s)) if delays_s else None
+                yield [kind, len(delays_s), len(own), f"{len(delays_s) / len(own):.0%}", delay_ms]
+
+    def by_id(self) -> Iterator[list[object]]:
+        """A column for each of ON_AN_ID: how many were found, of how many, and the median delay."""
+        for can_id in sorted({a.can_id for a in self.attempts if a.can_id is not None}):
+            own = [attempt for attempt in self.attempts if attempt.can_id == can_id]
+            yield [format_id(can_id), *(_cell([a for a in own if a.kind == k]) for k in ON_AN_ID)]
+
+
+ID_HEADER = ("ID", *ON_AN_ID)
+
+
+def _delays(attempts: list[Attempt]) -> list[float]:
+    return [attempt.delay_s for attempt in attempts if attempt.delay_s is not None]
+
+
+def _cell(attempts: list[Attempt]) -> str | None:
+    delays_s = _delays(attempts)
+    delay = f" {median(delays_s):.2f}s" if delays_s else ""
+    return f"{len(delays_s)}/{len(attempts)}{delay}" if attempts else None
+
+
+def simulate(
+    paths: Sequence[Path],
+    profile: Profile,
+    channel: str | None,
+    entries: Sequence[Entry],
+    tries: int,
+    seed: int,
+) -> Simulation:
+    rng, readers = np.random.default_rng(seed), (CaseReader(path, channel) for path in paths)
+    sampled = _sample(((r.bus, s) for r in readers for s in _stretches(r.batches())), rng)
+    bus = sampled[0][0] if sampled else None
+    stretches = [frames for _, frames in sampled if _is_usable(frames, profile)]
+    if not stretches:
+        raise PirdError(
+            f"the captures have no {STRETCH_US / US:g} s in which the bundle's vehicle is on and "
+            "raises no alert; give longer benign drives of that vehicle"
+        )
+    ids = profile.ids[(profile.ids["period_us"] > 0) & (profile.ids["period_us"] <= MAX_PERIOD_US)]
+    targets: list[tuple[int | None, list[FrameBatch], int]] = [
+        (None, stretches, BUS_FACTOR * tries)
+    ]
+    for can_id, period_us in ids[["can_id", "period_us"]].tolist():
+        due = MIN_SHARE_HEARD * STRETCH_US / period_us
+        if own := [s for s in stretches if np.count_nonzero(s.can_id == can_id) >= due]:
+            targets.append((can_id, own, tries))
+    jobs = [(profile, Mutes(entries, bus), *target, seed) for target in targets]
+    found = run_all("simulating", _attack, jobs, len(jobs) > 1)
+    return Simulation([attempt for attempts in found for attempt in attempts], len(stretches))
+
+
+def _stretches(batches: Iterable[FrameBatch]) -> Iterator[FrameBatch]:
+    held: list[FrameBatch] = []
+    for batch in batches:
+        held += [batch[batch.is_data]] if batch.is_data.any() else []
+        while held and held[-1].t_us[-1] - held[0].t_us[0] >= STRETCH_US:
+            frames = FrameBatch.concatenate(held)
+            end = int(np.argmax(frames.t_us - frames.t_us[0] >= STRETCH_US))
+            gaps = (np.diff(frames.t_us[: end + 1]) > MAX_GAP_US).nonzero()[0]
+            if not len(gaps):
+                yield frames[np.arange(end)]  # a copy, which does not keep the rest alive
+            held = [frames[gaps[-1] + 1 if len(gaps) else end :]]
+
+
+def _sample(
+    items: Iterable[tuple[str, FrameBatch]], rng: np.random.Generator
+) -> list[tuple[str, FrameBatch]]:
+    """Each has the same chance, however many there are."""
+    kept: list[tuple[str, FrameBatch]] = []
+    for count, item in enumerate(items):
+        if count < MAX_STRETCHES:
+            kept.append(item)
+        elif (place := rng.integers(count + 1)) < MAX_STRETCHES:
+            kept[place] = item
+    return kept
+
+
+def _is_usable(frames: FrameBatch, profile: Profile) -> bool:
+    """The vehicle is on throughout the attack's time, and nothing raises an alert already."""
+    engine, on = Engine(profile), []
+    for part in frames.split_by_time(US):
+        engine.feed(part)
+        on.append(engine.vehicle_on)
+    return all(on[2:]) and not engine.counts.alerts
+
+
+def _ranges(can_id: int, stretches: list[FrameBatch]) -> Ranges:
+    """The ID's numbers as these drives show them, which owes nothing to the bundle."""
+    own = FrameBatch.concatenate(frames[frames.can_id == can_id] for frames in stretches)
+    if np.ptp(own.length) or not own.length[0]:
+        return {}
+    steps = (np.abs(np.diff(own.t_us)) <= 2 * MAX_PERIOD_US).nonzero()[0] + 1
+    numbers = []
+    for signal in find_layout(own.data[:, : own.length[0]], steps, []):
+        values = np.unique(forgeries.read(signal, own.data))
+        values = values[values != signal.missing]
+        if signal.kind == NUMBER and signal.page is None and len(values) >= MIN_VALUES:
+            numbers.append((signal, int(values[0]), int(values[-1])))
+    return {can_id: numbers}
+
+
+def _attack(
+    profile: Profile,
+    mutes: Mutes,
+    can_id: int | None,
+    stretches: list[FrameBatch],
+    tries: int,
+    seed: int,
+) -> list[Attempt]:
+    rng = np.random.default_rng([seed, 0 if can_id is None else can_id + 1])
+    ranges, attempts = {} if can_id is None else _ranges(can_id, stretches), []
+    for kind in ON_THE_BUS if can_id is None else ON_AN_ID:
+        left = tries
+        for choice in np.resize(rng.permutation(len(stretches)), max(tries, len(stretches))):
+            stage = Stage(stretches[choice], profile, ranges, rng)
+            if can_id is None or len(stage.own(can_id)):
+                frames = (
+                    ON_THE_BUS[kind](stage) if can_id is None else ON_AN_ID[kind](stage, can_id)
+                )
+                if frames is not None:
+                    truth = Attack(kind, stage.start_us, stage.start_us + ATTACK_US, can_id)
+                    attempts.append(Attempt(kind, can_id, _delay(frames, truth, profile, mutes)))
+                    left -= 1
+            if not left:
+                break
+    return attempts
+
+
+def _delay(frames: FrameBatch, truth: Attack, profile: Profile, mutes: Mutes) -> float | None:
+    engine, end_s = Engine(profile), int(frames.t_us[-1]) / US
+    engine.mutes = mutes
+    return judge(incidents(engine.scan([frames]), end_s), [truth], 0, end_s).findings[0].delay_s
