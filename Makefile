@@ -3,7 +3,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN = $(VENV)/bin
 
-.PHONY: install demo test test-slow lint bench test-guest
+.PHONY: install demo compiled test test-slow lint bench test-guest
 
 install: $(VENV)/train.stamp
 
@@ -17,10 +17,14 @@ $(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 demo: install
 	$(BIN)/python -m hil demo
 
-test: $(VENV)/dev.stamp
+# Hundreds of tests start a process, and Python may have been told to keep no byte code itself.
+compiled: $(VENV)/dev.stamp
+	$(BIN)/python -m compileall -q firmware_py training export deploy hil
+
+test: compiled
 	$(BIN)/python -m pytest -m 'not slow and not guest' -n $(JOBS) --dist worksteal $(ARGS)
 
-test-slow: $(VENV)/dev.stamp
+test-slow: compiled
 	$(BIN)/python -m pytest -m slow -n $(JOBS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev.stamp

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -12,7 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from export.converters import to_onnx
-from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_bundle
+from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_buses
+from firmware_py.bundle.folder import bus_folders, buses_files, read_files
 from firmware_py.bundle.signature import SIGNATURE, sign
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import needing_room
@@ -30,7 +32,11 @@ def check_destination(folder: Path) -> None:
         return
     if not is_bundle(folder):
         raise PirdError(f"{folder} exists and is not a bundle; choose another --out")
-    if foreign := sorted({path.name for path in folder.iterdir()} - OWN_FILES - BROWSERS_FILES):
+    buses = [
+        path for path in folder.iterdir() if re.fullmatch(r"bus\d", path.name) and is_bundle(path)
+    ]
+    found = (path for place in (folder, *buses) for path in place.iterdir() if path not in buses)
+    if foreign := sorted({path.name for path in found} - OWN_FILES - BROWSERS_FILES):
         raise PirdError(
             f"{folder} holds {foreign[0]}, which is no part of a bundle and would be lost; "
             "move it, or choose another --out"
@@ -39,19 +45,40 @@ def check_destination(folder: Path) -> None:
 
 def write_bundle(learned: Learned, folder: Path, signing_key: Path | None = None) -> float:
     """Return how far onnxruntime's scores are from scikit-learn's, at most."""
-    onnx, error = to_onnx(learned.detector)
-    windows = learned.detector.windows
-    probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]
-    _write(bundle_files(learned.profile, onnx, probe), folder, signing_key)
+    files, error = _files(learned)
+    _write(files, folder, signing_key)
     return error
 
 
-def write_update(profile: Profile, old: Path, folder: Path, signing_key: Path | None) -> None:
-    """With the model and the format of the bundle in `old`, from which the profile was made."""
-    manifest = json.loads((old / MANIFEST).read_bytes())
+def write_buses(
+    buses: Mapping[str, Learned], folder: Path, signing_key: Path | None
+) -> list[float]:
+    """Likewise for several buses."""
+    made = {name: _files(learned) for name, learned in buses.items()}
+    _write(buses_files({name: files for name, (files, _) in made.items()}), folder, signing_key)
+    return [error for _, error in made.values()]
+
+
+def write_update(
+    profile: Profile, old: Path, folder: Path, signing_key: Path | None, channel: str | None = None
+) -> None:
+    """With the model and the format of the bundle in `old`, from which the profile was made. If
+    that has several buses, the others stay as they are.
+    """
+    buses = {name: read_files(own) for name, own in bus_folders(old).items()}
+    bus = None if None in buses else channel
+    manifest = json.loads(buses[bus][MANIFEST])
     probe = np.array(manifest["probe"]["windows"], np.float32)
-    files = bundle_files(profile, (old / MODEL).read_bytes(), probe, manifest["format_version"])
-    _write(files, folder, signing_key)
+    buses[bus] = bundle_files(profile, buses[bus][MODEL], probe, manifest["format_version"])
+    named = {name: files for name, files in buses.items() if name is not None}
+    _write(buses_files(named) if named else buses[None], folder, signing_key)
+
+
+def _files(learned: Learned) -> tuple[dict[str, bytes], float]:
+    onnx, error = to_onnx(learned.detector)
+    windows = learned.detector.windows
+    probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]
+    return bundle_files(learned.profile, onnx, probe), error
 
 
 def _write(files: Mapping[str, bytes], folder: Path, signing_key: Path | None) -> None:
@@ -67,11 +94,12 @@ def _replace(folder: Path, files: Mapping[str, bytes], signing_key: Path | None)
     try:
         new.mkdir()
         for name, content in files.items():
+            (new / name).parent.mkdir(exist_ok=True)
             with (new / name).open("wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(file.fileno())
-        load_bundle(new)
+        load_buses(new)
         if signing_key:
             sign(new, signing_key)
         if folder.exists():

@@ -9,5 +9,9 @@ class LogError(PirdError):
     """A capture that cannot be read."""
 
 
+class SeveralBuses(LogError):
+    """A capture of several buses, where one was wanted."""
+
+
 class BundleError(PirdError):
     """A bundle that is missing, damaged or from a newer release."""

@@ -155,6 +155,7 @@ MOVED = {
     "training.report.evaluation:BEFORE_S": "training.evaluation.excerpts:BEFORE_S",
     "training.report.evaluation:LONGEST_S": "training.evaluation.excerpts:LONGEST_S",
     "training.report.evaluation:AFTER_S": "training.report.incident:AFTER_S",
+    "firmware_py.runtime.gateway:COUNTS_IN_STATUS": "firmware_py.runtime.watch:COUNTS",
     "hil.monitor.collector:Witness": "Collector",
     "hil.rig:child_environment": "hil.rig.processes:child_environment",
     "hil.rig.trial:run_trial(witness)": "collector",

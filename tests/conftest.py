@@ -8,7 +8,11 @@ from hypothesis import HealthCheck, settings
 
 from firmware_py.bundle import load_bundle
 from hil.bench.workload import simulated
+from hil.rig.processes import python
+from tests.live import Process, Udp
 from tests.support import DATA, command
+from tests.traffic import as_body, write_buses
+from training.simulator import drive
 
 settings.register_profile(
     "seeded",
@@ -68,3 +72,37 @@ def bundle_copy(tmp_path):
 @pytest.fixture(scope="session")
 def road_bundle(tmp_path_factory):
     return exported(tmp_path_factory, "road", "--benign", DATA / "vehicles/road_before_attack")[0]
+
+
+@pytest.fixture(scope="session")
+def two_buses(tmp_path_factory):
+    """The simulated vehicle as `power`, and as `body` with other IDs."""
+    log = tmp_path_factory.mktemp("two") / "drive.log"
+    write_buses(log, power=drive(1000, 70), body=as_body(drive(1001, 70)))
+    return exported(tmp_path_factory, "two", "--benign", log)[0]
+
+
+@pytest.fixture
+def start():
+    started = []
+
+    def start(words, **options):
+        started.append(Process(words, **options))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.popen.kill()
+        process.popen.wait()
+
+
+@pytest.fixture
+def udp(start, bundle):
+    """Starts a gateway on the stand-in for SocketCAN, and returns it with its bus."""
+
+    def begin(*flags, **options):
+        bus = Udp()
+        flags = ["--bundle", bundle, "--port", bus.port, "--heartbeat-s", 0.2, *flags]
+        return start(python("hil.rig.standin", *flags), **options), bus
+
+    return begin

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_py.frames import US, FrameBatch
-from training.simulator.vehicle import onto_bus
+from firmware_py.logs.candump import format_lines
+from training.simulator.vehicle import ENGINE, LIGHTS, onto_bus
 
 
 def during(frames, start_s, end_s, *can_ids):
@@ -42,3 +43,14 @@ def rows(frames):
 def frozen(frames, can_id, start_s, end_s):
     rows = during(frames, start_s, end_s, can_id)
     return edited(frames, rows, lambda data: np.copyto(data, data[0].copy()))
+
+
+def as_body(frames):
+    """Another bus. It has IDs of its own, but sends its lights on the other's ID for the engine."""
+    return replace(frames, can_id=np.where(frames.can_id == LIGHTS, ENGINE, frames.can_id + 4))
+
+
+def write_buses(path, **buses):
+    lines = [line for bus, own in buses.items() for line in format_lines(own, bus).splitlines(True)]
+    path.write_bytes(b"".join(sorted(lines, key=lambda line: float(line[1 : line.index(b")")]))))
+    return path

@@ -16,7 +16,7 @@ def configure(parser: cli.Parser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from firmware_py.bundle import load_bundle
+    from firmware_py.bundle import load_buses
     from firmware_py.bundle.signature import sign, sign_file
     from firmware_py.bundle.suppressions import load_entries
 
@@ -24,7 +24,7 @@ def execute(args: argparse.Namespace) -> int:
     if not (args.bundle or suppress):
         raise PirdError("nothing to sign; give --bundle DIR or --suppress FILE")
     for path, check, seal in (
-        (args.bundle, load_bundle, sign),
+        (args.bundle, load_buses, sign),
         (suppress, load_entries, sign_file),
     ):
         if path:

@@ -8,8 +8,11 @@ from firmware_py.bundle.folder import (
     MAX_K,
     MODEL,
     bundle_files,
+    bus_folders,
     is_bundle,
     load_bundle,
+    load_buses,
+    read_files,
 )
 
 __all__ = [
@@ -20,6 +23,9 @@ __all__ = [
     "MAX_K",
     "MODEL",
     "bundle_files",
+    "bus_folders",
     "is_bundle",
     "load_bundle",
+    "load_buses",
+    "read_files",
 ]

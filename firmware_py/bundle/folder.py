@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,14 @@ from firmware_py.preprocess.sampler import MAX_WIDTH
 from firmware_py.preprocess.state import GROUPS
 
 FORMAT = "pird-bundle"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # of one bus
+BUSES_VERSION = 3  # a manifest that lists a folder of that kind for each bus
+MAX_BUSES = 8
 FORMAT_1_SIGMA = 7.0
 MANIFEST = "manifest.json"
 MODEL = "model.onnx"
 MAX_FILE_BYTES = 64 << 20
+DIGEST_DIGITS = 12
 MAX_K = 1000
 MAX_IDS = 4096  # a bus with more is being fuzzed, or is not one that per-ID models suit
 MAX_RULES_PER_ID = 64
@@ -85,8 +88,64 @@ def is_bundle(folder: Path) -> bool:
         return False
 
 
-def load_bundle(folder: Path, verify: Callable[[Path, bytes], None] | None = None) -> Profile:
-    """Read and check a bundle. `verify` sees the folder and the manifest first."""
+def buses_files(buses: Mapping[str, Mapping[str, bytes]]) -> dict[str, bytes]:
+    """From each bus's `bundle_files`. The one signature covers them all, through their hashes."""
+    files: dict[str, bytes] = {}
+    listed = []
+    for number, (name, own) in enumerate(buses.items(), 1):
+        files |= {f"bus{number}/{file}": content for file, content in own.items()}
+        listed.append({"name": name, "sha256": hashlib.sha256(own[MANIFEST]).hexdigest()})
+    manifest = {"format": FORMAT, "format_version": BUSES_VERSION, "buses": listed}
+    return {**files, MANIFEST: json.dumps(manifest, indent=1).encode() + b"\n"}
+
+
+def bus_folders(folder: Path) -> dict[str | None, Path]:
+    """Where each bus's files are, in a bundle that loads. A single bus has no name."""
+    buses = _parse(_read(folder / MANIFEST)).get("buses")
+    if buses is None:
+        return {None: folder}
+    return {bus["name"]: folder / f"bus{number}" for number, bus in enumerate(buses, 1)}
+
+
+def read_files(folder: Path) -> dict[str, bytes]:
+    """Every file of a bundle that loads, but for its signature."""
+    files = {MANIFEST: _read(folder / MANIFEST)}
+    for own in bus_folders(folder).values():
+        for name in (MANIFEST, *_parse(_read(own / MANIFEST))["sha256"]):
+            files[(own / name).relative_to(folder).as_posix()] = _read(own / name)
+    return files
+
+
+def load_bundle(
+    folder: Path, verify: Callable[[Path, bytes], None] | None = None, channel: str | None = None
+) -> Profile:
+    """One bus's profile. A bundle of several needs `channel`."""
+    profiles = load_buses(folder, verify)
+    return profiles[_choose(folder, profiles, channel)]
+
+
+def load_chosen(folder: Path, channel: str | None) -> dict[str | None, Profile]:
+    """Every bus, or the one that `channel` names."""
+    profiles = load_buses(folder)
+    if channel is None:
+        return profiles
+    bus = _choose(folder, profiles, channel)
+    return {bus: profiles[bus]}
+
+
+def _choose(folder: Path, buses: Collection[str | None], channel: str | None) -> str | None:
+    if None in buses or channel in buses:
+        return None if None in buses else channel
+    listed = ", ".join(map(str, buses))
+    raise BundleError(f"{folder} is for the buses {listed}; choose one of them with --channel")
+
+
+def load_buses(
+    folder: Path, verify: Callable[[Path, bytes], None] | None = None
+) -> dict[str | None, Profile]:
+    """Read and check a bundle, whose single bus is None. `verify` sees the folder and the manifest
+    first.
+    """
     if not (folder / MANIFEST).is_file():
         raise BundleError(
             f"{folder} is not a bundle: it has no {MANIFEST}; make one with `python -m export`"
@@ -96,16 +155,34 @@ def load_bundle(folder: Path, verify: Callable[[Path, bytes], None] | None = Non
     if verify:
         verify(fixed, content)
     try:
-        manifest = _parse(content)
+        manifest, digest = _parse(content), hashlib.sha256(content).hexdigest()[:DIGEST_DIGITS]
         version = manifest.get("format_version")
-        if not (isinstance(version, int) and version > FORMAT_VERSION):
-            return _load(fixed, manifest)
+        if version == BUSES_VERSION and "buses" in manifest:
+            listed = _listed_buses(fixed, manifest)
+            return {name: _load(place, own, digest) for name, place, own in listed}
+        if not (isinstance(version, int) and version > BUSES_VERSION):
+            return {None: _load(fixed, manifest, digest)}
     except BundleError as error:
         raise BundleError(f"{folder}: {error}; {REMEDY}") from error
     raise BundleError(
-        f"{folder} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+        f"{folder} has format version {version}, and this release reads up to {BUSES_VERSION}; "
         "update pird-gateway here"
     )
+
+
+def _listed_buses(
+    folder: Path, manifest: Mapping[str, Any]
+) -> Iterator[tuple[str, Path, dict[str, Any]]]:
+    buses = manifest["buses"] if isinstance(manifest["buses"], list) else []
+    names = [bus.get("name") if isinstance(bus, dict) else None for bus in buses]
+    named = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    if not (named and 0 < len(names) <= MAX_BUSES and manifest.get("format") == FORMAT):
+        raise BundleError(f"`buses` in {MANIFEST} does not name 1 to {MAX_BUSES} different buses")
+    for number, bus in enumerate(buses, 1):
+        content = _read(folder / f"bus{number}" / MANIFEST)
+        if hashlib.sha256(content).hexdigest() != bus.get("sha256"):
+            raise BundleError(f"bus{number}/{MANIFEST} does not match its SHA-256 in {MANIFEST}")
+        yield bus["name"], folder / f"bus{number}", _parse(content)
 
 
 def _read(path: Path) -> bytes:
@@ -129,12 +206,12 @@ def _parse(content: bytes) -> dict[str, Any]:
     return manifest
 
 
-def _load(folder: Path, manifest: Mapping[str, Any]) -> Profile:
+def _load(folder: Path, manifest: Mapping[str, Any], digest: str) -> Profile:
     _check_manifest(manifest)
     files = {}
-    for name, digest in manifest["sha256"].items():
+    for name, expected in manifest["sha256"].items():
         files[name] = _read(folder / name)
-        if hashlib.sha256(files[name]).hexdigest() != digest:
+        if hashlib.sha256(files[name]).hexdigest() != expected:
             raise BundleError(f"{name} does not match its SHA-256 in {MANIFEST}")
     loaded = {
         name: tables.unpack(name, layout, files[f"{name}.bin"])
@@ -148,7 +225,7 @@ def _load(folder: Path, manifest: Mapping[str, Any]) -> Profile:
     model = Model(scorer, features, manifest["threshold"], manifest["k"], manifest["paper"])
     if not model.paper:
         model = replace(model, inputs=without_noise if manifest["format_version"] > 1 else _if_fast)
-    return Profile(tuple(manifest["checks"]), loaded, model, manifest["origin"])
+    return Profile(tuple(manifest["checks"]), loaded, model, manifest["origin"], digest)
 
 
 def _if_fast(z: Array) -> Array:

@@ -44,6 +44,17 @@ def results(profile: Profile) -> dict[str, list[float]]:
     return {"features": features[full].ravel().tolist(), "scores": scores.tolist()}
 
 
+def results_of(profiles: Mapping[str | None, Profile]) -> dict[str, Any]:
+    if None in profiles:
+        return results(profiles[None])
+    return {"buses": {name: results(profile) for name, profile in profiles.items()}}
+
+
+def prove_all(profiles: Mapping[str | None, Profile], expected: Mapping[str, Any]) -> None:
+    for name, profile in profiles.items():
+        prove(profile, expected if name is None else expected.get("buses", {}).get(name, {}))
+
+
 def prove(profile: Profile, expected: Mapping[str, Any]) -> None:
     found = results(profile)
     for name, tolerance in (("features", FEATURE_TOLERANCE), ("scores", SCORE_TOLERANCE)):

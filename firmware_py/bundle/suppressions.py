@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from firmware_py.bundle.signature import verify_file
@@ -26,22 +26,22 @@ def load_entries(path: Path, trusted_key: Path | None = None) -> list[Entry]:
     return entries
 
 
-def entries_for_today(path: Path | None, profile: Profile | None = None) -> list[Entry]:
+def entries_for_today(path: Path | None, profiles: Collection[Profile] = ()) -> list[Entry]:
     """For a workstation, whose clock is right. It warns of the entries that can mute nothing."""
     entries = load_entries(path) if path else []
     today = datetime.datetime.now(datetime.timezone.utc).date()
-    for entry, words in _idle(entries, today, profile):
+    for entry, words in _idle(entries, today, profiles):
         logger.warning("%s, line %d: %s", path, entry.line, words)
     return [entry for entry in entries if entry.holds_on(today)]
 
 
 def _idle(
-    entries: Iterable[Entry], today: datetime.date, profile: Profile | None
+    entries: Iterable[Entry], today: datetime.date, profiles: Collection[Profile]
 ) -> Iterator[tuple[Entry, str]]:
-    rows = profile.tables.get("signals", ()) if profile else ()
+    rows = (row for profile in profiles for row in profile.tables.get("signals", ()))
     known = {names.text(row["name"]).lower() for row in rows}
     for entry in entries:
         if not entry.holds_on(today):
             yield entry, f"the entry expired on {entry.until}"
-        elif profile and entry.signal and entry.signal.lower() not in known:
+        elif profiles and entry.signal and entry.signal.lower() not in known:
             yield entry, f"the bundle has no signal {entry.signal}; export it with --dbc"

@@ -55,13 +55,15 @@ def _describe(event: Event) -> str:
         lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds
         return f"{_subject(event)}: over after {lasted} s and {get('frames')} frames"
     if event["event"] == "notice":
-        return f"{get('reason')}: {get('detail')}"
+        return f"{_channel(event)}{get('reason')}: {get('detail')}"
     parts = [f"{get('frames')} frames", f"{get('dropped')} dropped", f"{get('alerts')} alerts"]
     parts += [f"{get('suppressed')} flags suppressed"] * bool(get("suppressed"))
     if isinstance(by := get("suppressed_by"), dict) and by.get("file"):
         parts += [f"{by['file']} of them by the suppression file"]
     if event["event"] == "status":
-        parts += [f"bus {get('bus')}", f"lag {get('lag_ms')} ms"]
+        each = get("buses") if isinstance(get("buses"), dict) else None
+        states = [f"{n} {s.get('bus')}" for n, s in (each or {}).items() if isinstance(s, dict)]
+        parts += [*(states or [f"bus {get('bus')}"]), f"lag {get('lag_ms')} ms"]
         parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)
         parts += [f"workshop for {get('workshop_s')} s"] * ("workshop_s" in event)
         parts += [f"open: {_subject(incident)}" for incident in _objects(get("open"))]
@@ -74,7 +76,12 @@ def _subject(incident: Event) -> str:
     sender = f" from {get('sender')}" if "sender" in incident else ""
     if isinstance(source := get("source_address"), int):
         name += f" (PGN {get('pgn')}, source 0x{source:02X})"
-    return f"#{get('incident')} {get('can_id') or 'bus'}{name}{sender} {get('reason')}"
+    subject = f"{_channel(incident)}{get('can_id') or 'bus'}{name}{sender}"
+    return f"#{get('incident')} {subject} {get('reason')}"
+
+
+def _channel(event: Event) -> str:
+    return f"[{event['channel']}] " if "channel" in event else ""
 
 
 def _objects(value: Any) -> list[Event]:

@@ -9,10 +9,22 @@ from pathlib import Path
 from firmware_py import cli
 from firmware_py.cli.entry import skip_mf4_support
 from firmware_py.config import settings
+from firmware_py.config.wiring import wiring
+from firmware_py.errors import PirdError
 
 
 def configure(parser: cli.Parser) -> None:
-    names = ("bundle", "iface", "driver", "bitrate", "serial", "trusted_key", "bench", "suppress")
+    names = (
+        "bundle",
+        "iface",
+        "driver",
+        "bitrate",
+        "serial",
+        "trusted_key",
+        "bench",
+        "suppress",
+        "buses",
+    )
     settings.add_flags(parser, *names)
     parser.add_argument(
         "--self-test",
@@ -31,7 +43,12 @@ def execute(args: argparse.Namespace) -> int:
     chosen = settings.from_arguments(args)
     if args.self_test:
         sources.preload(chosen)
-        selftest.prove(gateway.load_profile(chosen), json.loads(args.self_test.read_bytes()))
+        profiles = gateway.load_profiles(chosen)
+        selftest.prove_all(profiles, json.loads(args.self_test.read_bytes()))
+        if wiring(chosen, profiles).keys() != profiles.keys():
+            raise PirdError(
+                "the bundle has a bus that is not connected; build a kit with each --bus"
+            )
         if chosen.suppress:
             suppressions.load_entries(chosen.suppress, chosen.trusted_key)
         print("self-test passed")

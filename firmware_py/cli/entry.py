@@ -25,6 +25,7 @@ TRAIN_EXTRA = {
     "cantools",
     "matplotlib",
 }
+EXTRAS = {**dict.fromkeys(TRAIN_EXTRA, "train"), "paho": "mqtt", "distributed": "dask"}
 
 
 class _Diagnostics(logging.Formatter):
@@ -76,10 +77,12 @@ def _drop_output() -> None:
 
 
 def explain(error: Exception) -> str:
-    if isinstance(error, ModuleNotFoundError) and (error.name or "").split(".")[0] in TRAIN_EXTRA:
+    if isinstance(error, ModuleNotFoundError) and (
+        extra := EXTRAS.get((error.name or "").split(".")[0])
+    ):
         return (
-            f"this command needs {error.name}, which comes with the [train] extra: "
-            "run `pip install '.[train]'` in the pird-gateway source folder"
+            f"this command needs {error.name}, which comes with the [{extra}] extra: "
+            f"run `pip install '.[{extra}]'` in the pird-gateway source folder"
         )
     if isinstance(error, OSError) and error.errno in FULL:
         where = error.filename or "the output"

@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 import math
 import sys
-from functools import partial
 from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.cli.entry import skip_mf4_support
 from firmware_py.config import settings
+from firmware_py.config.wiring import named_buses
 
 
 def configure(parser: cli.Parser) -> None:
@@ -24,16 +24,16 @@ def configure(parser: cli.Parser) -> None:
         metavar="S",
         help="(default: until Ctrl-C)",
     )
-    settings.add_flags(parser, "iface", "driver", "bitrate", "bench")
+    settings.add_flags(parser, "iface", "driver", "bitrate", "bench", "buses")
 
 
 def execute(args: argparse.Namespace) -> int:
     from firmware_py.events import Encoder
-    from firmware_py.runtime.recorder import record
-    from firmware_py.sources import open_source
+    from firmware_py.runtime.recorder import record_buses, watch_of
 
     skip_mf4_support()
     chosen = settings.from_arguments(args)
-    summary = record(args.out, chosen.iface, partial(open_source, chosen), args.seconds)
+    watches = [watch_of(bus, own) for bus, own in named_buses(chosen).items()]
+    summary = record_buses(args.out, watches or [watch_of(None, chosen)], args.seconds)
     sys.stdout.write(Encoder().line(summary).decode())
     return 0

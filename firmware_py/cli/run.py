@@ -1,10 +1,9 @@
-"""Watch a live bus, and report on standard output and a serial line."""
+"""Watch live buses, and report on standard output and a serial line."""
 
 from __future__ import annotations
 
 import argparse
 import logging
-from functools import partial
 
 from firmware_py import cli
 from firmware_py.cli.entry import skip_mf4_support
@@ -19,7 +18,6 @@ def configure(parser: cli.Parser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from firmware_py.runtime.gateway import Gateway
-    from firmware_py.sources import open_source
 
     skip_mf4_support()
     chosen = settings.from_arguments(args)
@@ -27,5 +25,5 @@ def execute(args: argparse.Namespace) -> int:
         logger.warning(
             "SocketCAN ignores --bitrate; set it with `ip link set ... type can bitrate`"
         )
-    Gateway(chosen, partial(open_source, chosen)).run()
+    Gateway(chosen).run()
     return 0

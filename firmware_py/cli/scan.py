@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from firmware_py.events import Event
     from firmware_py.model.profile import Profile
 
+    Profiles = dict[str | None, Profile]
+
 logger = logging.getLogger(__name__)
 
 EXIT_ALERT = 1
@@ -40,7 +42,7 @@ def configure(parser: cli.Parser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from firmware_py.bundle import load_bundle
+    from firmware_py.bundle.folder import load_chosen
     from firmware_py.bundle.suppressions import entries_for_today
     from firmware_py.logs import find_logs
 
@@ -48,12 +50,12 @@ def execute(args: argparse.Namespace) -> int:
     paths = find_logs([args.log, *args.more])
     if not any(map(_is_mf4, paths)):
         skip_mf4_support()
-    profile = load_bundle(args.bundle)
-    entries = entries_for_today(args.suppress, profile)
+    profiles = load_chosen(args.bundle, args.channel)
+    entries = entries_for_today(args.suppress, profiles.values())
     output, failed = _Output(args.text, bool(args.more) or paths != [args.log]), False
     for path in paths:
         try:
-            output.write(path, _scan(path, profile, entries, output.alerts + 1, args))
+            output.write(path, _scan(path, profiles, entries, output.alerts + 1, args))
         except (LogError, OSError) as error:
             if len(paths) == 1 or not (isinstance(error, LogError) or error.filename):
                 raise
@@ -72,20 +74,23 @@ def _is_mf4(path: Path) -> bool:
 
 
 def _scan(
-    path: Path, profile: Profile, entries: list[Entry], first: int, args: argparse.Namespace
+    path: Path, profiles: Profiles, entries: list[Entry], first: int, args: argparse.Namespace
 ) -> Iterator[Event]:
-    from firmware_py.engine import Engine
+    from firmware_py.engine.buses import Buses
     from firmware_py.engine.mutes import Mutes
     from firmware_py.frames import US
-    from firmware_py.logs import read_bus
+    from firmware_py.logs import chunks_for
     from firmware_py.preprocess.conditions import SETTLE_US
 
-    chunks = read_bus(path, args.channel)
-    head, engine = next(chunks), Engine(profile)
-    engine.workshop, engine.mutes = args.workshop, Mutes(entries, head.bus)
-    engine.incidents.next_number = first
-    yield from engine.scan(chunk.frames for chunk in chain([head], chunks))
-    if not engine.armed:
+    chunks = chunks_for(path, profiles, args.channel)
+    head, buses = next(chunks), Buses(profiles)
+    buses.next_number = first
+    for bus, engine in buses.engines.items():
+        engine.workshop, engine.mutes = args.workshop, Mutes(entries, bus or head.bus)
+    yield from buses.scan(
+        (None if None in profiles else c.bus, c.frames) for c in chain([head], chunks)
+    )
+    if not any(engine.armed for engine in buses.engines.values()):
         logger.warning(
             "%s is too short to judge: most checks start %g s after the first frame",
             *(path, SETTLE_US / US),

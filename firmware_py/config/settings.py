@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import difflib
 import os
+import re
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -53,6 +54,17 @@ class Settings:
     bench: bool = _setting(False, bool, "", "acknowledge frames; never use it in a vehicle")
     state: Path | None = _setting(None, Path, "DIR", "keep what must outlast a restart here")
     suppress: Path | None = _setting(None, Path, "FILE", "entries that mute alerts")
+    buses: Mapping[str, Any] | None = _setting(None, dict, "", "each bus's interface")
+    vehicle: str | None = _setting(None, str, "NAME", "for the back ends (default: the host name)")
+    mqtt: str | None = _setting(None, str, "URL", "mqtt:// or mqtts://HOST[:PORT][/TOPIC]")
+    mqtt_user: str | None = _setting(None, str, "NAME", "for the broker")
+    mqtt_password_file: Path | None = _setting(None, Path, "FILE", "holds that user's password")
+    syslog: str | None = _setting(None, str, "URL", "udp://, tcp:// or tls://HOST[:PORT]")
+    tls_ca: Path | None = _setting(None, Path, "FILE", "trust only these, and not the system's")
+    tls_cert: Path | None = _setting(None, Path, "FILE", "the gateway's own certificate")
+    tls_key: Path | None = _setting(None, Path, "FILE", "its key, if that is in another file")
+    format: str = _setting("json", str, "json|ocsf", "of the records for MQTT and syslog")
+    metrics: Path | None = _setting(None, Path, "FILE.prom", "keep Prometheus metrics here")
 
     @property
     def acknowledges(self) -> bool:
@@ -63,21 +75,40 @@ class Settings:
 _FIELDS = {setting.name: setting for setting in dataclasses.fields(Settings)}
 
 
+class _Listed(argparse.Action):
+    """`--iface a --iface b` is `--iface a,b`."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, value: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(
+            namespace, self.dest, f"{earlier},{value}" if earlier not in (None, value) else value
+        )
+
+
 def add_flags(parser: argparse.ArgumentParser, *names: str) -> None:
     """A flag for each setting named, or for all of them."""
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
     for name in names or [name for name in _FIELDS if name != "driver_options"]:
         default, details = _FIELDS[name].default, _FIELDS[name].metadata
         flag = "--" + name.replace("_", "-")
+        if name == "buses":
+            add_bus_flag(parser)
+            continue
         if details["kind"] is bool:
             parser.add_argument(flag, action="store_true", default=None, help=details["help"])
             continue
         parser.add_argument(
             flag,
             type=details["kind"],
+            action=_Listed if name == "iface" else "store",
             metavar=details["metavar"],
             help=details["help"] + ("" if default is None else f" (default: {default})"),
         )
+
+
+def add_bus_flag(parser: argparse.ArgumentParser) -> None:
+    about = "where a bus is connected; repeat it for each"
+    parser.add_argument("--bus", action="append", metavar="NAME=IFACE[,BITRATE]", help=about)
 
 
 def from_arguments(args: argparse.Namespace) -> Settings:
@@ -87,11 +118,24 @@ def from_arguments(args: argparse.Namespace) -> Settings:
     values |= read_file(args.config) if args.config else {}
     for name in _FIELDS:
         if (value := getattr(args, name, None)) is not None:
-            values[name] = _checked(name, value, "--" + name.replace("_", "-"))
+            values[name] = checked(name, value, "--" + name.replace("_", "-"))
+    if getattr(args, "bus", None):
+        values["buses"] = parse_buses(args.bus)
     chosen = Settings(**values)
     if chosen.serial and Path(chosen.serial).resolve() == Path(chosen.iface).resolve():
         raise PirdError(f"{chosen.serial} is the CAN adapter; give another port for the events")
     return chosen
+
+
+def parse_buses(flags: list[str]) -> dict[str, Any]:
+    buses: dict[str, Any] = {}
+    for flag in flags:
+        found = re.fullmatch(r"(?:([^=]+)=)?([^=,]+)(?:,(\d+))?", flag, re.ASCII)
+        if not found or (found[1] or found[2]) in buses:
+            raise PirdError(f"--bus {flag} must be like body=can1, and name each bus once")
+        bitrate = {"bitrate": int(found[3])} if found[3] else {}
+        buses[found[1] or found[2]] = {"iface": found[2], **bitrate}
+    return buses
 
 
 def read_file(path: Path) -> dict[str, Any]:
@@ -112,13 +156,11 @@ def read_file(path: Path) -> dict[str, Any]:
             remedy = f"did you mean `{near[0]}`?" if near else f"the keys are {', '.join(_FIELDS)}"
             raise PirdError(f"{path}: unknown key `{name}`; {remedy}")
         is_path = _FIELDS[name].metadata["kind"] is Path and isinstance(value, str) and value
-        values[name] = _checked(
-            name, path.parent / value if is_path else value, f"{path}: `{name}`"
-        )
+        values[name] = checked(name, path.parent / value if is_path else value, f"{path}: `{name}`")
     return values
 
 
-def _checked(name: str, value: Any, where: str) -> Any:
+def checked(name: str, value: Any, where: str) -> Any:
     kind, bounds = _FIELDS[name].metadata["kind"], _FIELDS[name].metadata["bounds"]
     if kind is bool:
         if not isinstance(value, bool):

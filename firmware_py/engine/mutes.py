@@ -15,6 +15,12 @@ REASONS = (*CHECKS, *NOTICES)
 ENTRIES_LISTED = 16
 
 
+def as_field(counts: Counter[int]) -> dict[str, list[dict[str, int]]]:
+    """The summary's list of the busiest entries, if any has muted something."""
+    busiest = counts.most_common(ENTRIES_LISTED)
+    return {"muted": [{"line": line, "flags": flags} for line, flags in busiest]} if counts else {}
+
+
 class Mutes:
     def __init__(self, entries: Sequence[Entry] = (), channel: str | None = None) -> None:
         """`entries` are those in force: the engine knows no date."""
@@ -45,10 +51,6 @@ class Mutes:
             return False
         self.counts[matches[0].line] += 1
         return True
-
-    def as_field(self) -> list[dict[str, int]]:
-        """The busiest entries."""
-        return [{"line": line, "flags": n} for line, n in self.counts.most_common(ENTRIES_LISTED)]
 
     def _naming(self, can_id: int, reason: str) -> list[Entry]:
         entries = (*self._by_id.get(can_id, ()), *self._by_id.get(None, ()))

@@ -15,7 +15,7 @@ from firmware_py.checks.base import BUS, Evidence, Flags, Role
 from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
-from firmware_py.engine.mutes import Mutes
+from firmware_py.engine.mutes import Mutes, as_field
 from firmware_py.engine.names import Names
 from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
@@ -121,7 +121,7 @@ class Engine:
         return self._take()
 
     def summary(self) -> Event:
-        muted = {"muted": self.mutes.as_field()} if self.mutes.counts else {}
+        muted = as_field(self.mutes.counts)
         return event("summary", self.now_us, **self.counts.as_fields(), **muted)
 
     def scan(self, batches: Iterable[FrameBatch]) -> Iterator[Event]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from firmware_py.errors import LogError
+from firmware_py.errors import LogError, SeveralBuses
 from firmware_py.frames import FrameBatch
 from firmware_py.host.wildcards import matches, only_match
 from firmware_py.logs.formats import detect
@@ -53,10 +53,35 @@ def read_bus(path: Path, channel: str | None = None) -> Iterator[Chunk]:
             held = chunk
     listed = ", ".join(sorted(buses))
     if channel is None and len(buses) > 1:
-        raise LogError(f"{path} holds several buses ({listed}); choose one with --channel")
+        raise SeveralBuses(f"{path} holds several buses ({listed}); choose one with --channel")
     if held is None:
         raise LogError(f"{path} has no bus {channel!r}; --channel can be: {listed}")
     yield held
+
+
+def frames_by_bus(path: Path) -> dict[str, int]:
+    """How many data frames each bus has."""
+    counts: dict[str, int] = {}
+    for chunk in read_chunks(path):
+        counts[chunk.bus] = counts.get(chunk.bus, 0) + int(chunk.frames.is_data.sum())
+    return counts
+
+
+def chunks_for(path: Path, buses: Collection[str | None], channel: str | None) -> Iterator[Chunk]:
+    """The chunks that a bundle with these buses judges. A single bus, None, fits any name."""
+    if None in buses or channel is not None:
+        yield from read_bus(path, channel)
+        return
+    seen: set[str] = set()
+    for chunk in read_chunks(path):
+        seen.add(chunk.bus)
+        if chunk.bus in buses:
+            yield chunk
+    others, listed = ", ".join(sorted(seen - set(buses))), ", ".join(map(str, buses))
+    if seen.isdisjoint(buses):
+        raise LogError(f"{path} has the buses {others}, and the bundle {listed}; name them alike")
+    if others:
+        logger.warning("%s: the bundle has no bus %s, which is left out", path, others)
 
 
 def _warn_if_coarse(path: Path, frames: FrameBatch) -> None:

@@ -40,6 +40,7 @@ class Profile:
     tables: Mapping[str, Array]  # by name: `ids`, `moments`, one for each check, and DBC names
     model: Model | None = None
     origin: Mapping[str, Any] = field(default_factory=dict)
+    digest: str = ""  # the start of the SHA-256 of the manifest of the bundle that it came from
 
     @property
     def ids(self) -> Array:

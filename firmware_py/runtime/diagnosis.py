@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
 from firmware_py.bundle.suppressions import load_entries
 from firmware_py.config.settings import Settings
-from firmware_py.engine import Engine
+from firmware_py.config.wiring import named_buses, wiring
+from firmware_py.engine.buses import Bus, Buses
 from firmware_py.errors import PirdError
 from firmware_py.frames import ERROR, FrameBatch
 from firmware_py.model.profile import Profile
@@ -23,8 +24,9 @@ from firmware_py.runtime.findings import (
     judge_link,
     judge_port,
 )
-from firmware_py.runtime.gateway import load_profile
+from firmware_py.runtime.gateway import load_profiles
 from firmware_py.runtime.receiver import CONTROLLER_PROBLEM, RX_OVERFLOW
+from firmware_py.sinks.endpoint import Endpoint
 from firmware_py.sources import link, open_source
 from firmware_py.sources.base import NotSilent, Unavailable
 
@@ -35,14 +37,15 @@ PROC = Path("/proc")
 
 
 def diagnose(settings: Settings) -> Iterator[Finding]:
-    profile = None
+    profiles: dict[Bus, Profile] = {}
+    wired: dict[Bus, Settings] = {}
     try:
-        profile = load_profile(settings)
+        profiles = load_profiles(settings)
         signed = ", signed by a trusted key" if settings.trusted_key else ""
-        simulated = ", SIMULATED" if profile.origin.get("simulated") else ""
-        yield Finding(
-            True, "bundle", f"{len(profile.ids)} IDs, self-test passed{signed}{simulated}"
-        )
+        simulated = ", SIMULATED" * any(p.origin.get("simulated") for p in profiles.values())
+        ids = sum(len(profile.ids) for profile in profiles.values())
+        wired = wiring(settings, profiles)
+        yield Finding(True, "bundle", f"{ids} IDs, self-test passed{signed}{simulated}")
     except (PirdError, OSError) as error:
         yield Finding(False, "bundle", str(error))
     if settings.suppress:
@@ -51,7 +54,10 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
             yield Finding(True, "suppress", f"{len(entries)} entries")
         except (PirdError, OSError) as error:
             yield Finding(False, "suppress", str(error))
-    yield from _bus(settings, profile)
+    for bus, own in wired.items() or named_buses(settings).items() or [(None, settings)]:
+        for finding in _bus(own, bus, profiles):
+            yield finding._replace(text=f"{bus}: {finding.text}") if bus else finding
+    yield from _outputs(settings)
     if settings.serial:
         yield judge_port(Path(settings.serial), _consoles(Path(settings.serial)))
     if _systemctl("show", "--value", "-p", "LoadState", SERVICE) not in ("", "not-found"):
@@ -60,7 +66,20 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
         yield Finding(state == "active", "service", state + advice)
 
 
-def _bus(settings: Settings, profile: Profile | None) -> Iterator[Finding]:
+def _outputs(settings: Settings) -> Iterator[Finding]:
+    for name in ("mqtt", "syslog"):
+        try:
+            if url := getattr(settings, name):
+                endpoint = Endpoint.of(name, url, settings)
+                if endpoint.scheme != "udp":
+                    endpoint.connect().close()
+                verdict = "cannot be tried" if endpoint.scheme == "udp" else "takes a connection"
+                yield Finding(True, name, f"{endpoint} {verdict}")
+        except (PirdError, OSError) as error:
+            yield Finding(False, name, str(error))
+
+
+def _bus(settings: Settings, bus: Bus, profiles: Mapping[Bus, Profile]) -> Iterator[Finding]:
     socketcan = settings.driver == "socketcan"
     before = link.describe(settings.iface) if socketcan else None
     try:
@@ -89,7 +108,7 @@ def _bus(settings: Settings, profile: Profile | None) -> Iterator[Finding]:
     text = f"{heard.frames} frames and {heard.errors} errors in {LISTEN_S:g} s"
     if heard.frames > heard.errors:
         yield Finding(True, "traffic", text)
-        yield from [_fit(profile, frames)] if profile else []
+        yield from [_fit(profiles, bus, frames)] if bus in profiles else []
     else:
         quiet = "the ignition, the wires, the socket and the bitrate"
         cause = "the bitrate and the crystal" if heard.errors else quiet
@@ -102,9 +121,12 @@ def _count(frames: FrameBatch) -> Heard:
     return Heard(int(frames.is_data.sum()), int((~overflows).sum()), int(overflows.sum()))
 
 
-def _fit(profile: Profile, frames: FrameBatch) -> Finding:
-    engine = Engine(profile)
-    engine.feed(frames)
+def _fit(profiles: Mapping[Bus, Profile], bus: Bus, frames: FrameBatch) -> Finding:
+    buses = Buses(profiles)
+    engine = buses.engines[bus]
+    for event in buses.feed(bus, frames):
+        if event.get("reason") == "buses_swapped":
+            return Finding(False, "fit", event["detail"])
     verdicts = {
         True: "the bundle fits this bus",
         False: "the bundle is for another bus; check the connector, or train on this one",

@@ -1,55 +1,85 @@
-"""The live loop: receiver, engine, reporter."""
+"""The live loop: receivers, engines, reporter."""
 
 from __future__ import annotations
 
 import gc
+import logging
 import math
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
-from firmware_py.bundle import load_bundle
+from firmware_py import sources
+from firmware_py.bundle import load_bundle, load_buses
 from firmware_py.bundle.signature import verify
 from firmware_py.config.settings import Settings
-from firmware_py.engine import Engine
+from firmware_py.config.wiring import wiring
+from firmware_py.engine.buses import Bus, Buses
 from firmware_py.errors import PirdError
 from firmware_py.events import Event, event
-from firmware_py.frames import ERROR, US
+from firmware_py.frames import US
 from firmware_py.model.profile import Profile
-from firmware_py.runtime.receiver import Receiver
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.runtime.signals import Signals
 from firmware_py.runtime.systemd import Systemd
 from firmware_py.runtime.tuning import Tuning
+from firmware_py.runtime.watch import Watch, in_turn, overall
 from firmware_py.sources.base import Source
 
+logger = logging.getLogger(__name__)
+
 INCIDENTS_IN_STATUS = 8
-COUNTS_IN_STATUS = ("frames", "dropped", "error_frames", "alerts", "suppressed", "suppressed_by")
 LAST_DRAINS = 16  # at the end, for what has already arrived
 SWITCH_INTERVAL_S = 0.001  # how long one thread may keep another waiting
 
 
 def load_profile(settings: Settings) -> Profile:
+    """For a bundle of one bus."""
+    return load_bundle(*_bundle_and_checker(settings))
+
+
+def load_profiles(settings: Settings) -> dict[Bus, Profile]:
+    return load_buses(*_bundle_and_checker(settings))
+
+
+def _bundle_and_checker(settings: Settings) -> tuple[Path, Callable[[Path, bytes], None] | None]:
     if settings.bundle is None:
         raise PirdError("no bundle; give --bundle DIR, or `bundle` in the --config file")
-    checker = partial(verify, settings.trusted_key) if settings.trusted_key else None
-    return load_bundle(settings.bundle, checker)
+    return settings.bundle, partial(verify, settings.trusted_key) if settings.trusted_key else None
 
 
 class Gateway:
-    def __init__(self, settings: Settings, open_source: Callable[[], Source]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        open_source: Callable[[], Source] | None = None,
+        open_bus: Callable[[Settings], Source] = sources.open_source,
+    ) -> None:
+        """`open_bus` is given each bus's settings, unless `open_source` opens the only one."""
         self._settings = settings
         self._signals, self._systemd = Signals(), Systemd()
-        self._engine = Engine(load_profile(settings))
-        self._reporter = Reporter(settings)
+        profiles = load_profiles(settings)
+        wired = wiring(settings, profiles)
+        for bus in profiles.keys() - wired.keys():
+            logger.warning("the bundle's bus %s has no interface, and is not watched", bus)
+        self._buses = Buses({bus: profiles[bus] for bus in wired})
+        self._reporter = Reporter(settings, next(iter(profiles.values())).digest)
         self._tuning = Tuning(settings, self._reporter.notify)
-        self._receiver = Receiver(settings.iface, open_source, self._reporter.notify)
+        self._watches = [
+            Watch(
+                bus,
+                own,
+                open_source if open_source and not bus else partial(open_bus, own),
+                self._reporter.notify,
+            )
+            for bus, own in wired.items()
+        ]
         self._loader = ThreadPoolExecutor(1, "loader")
-        self._loading: Future[tuple[Engine, int]] | None = None
+        self._loading: Future[tuple[Buses, list[Profile]]] | None = None
         self._started_s = self._status_s = time.monotonic()
-        self._lag_us = 0
 
     def run(self) -> None:
         """Until SIGTERM or SIGINT."""
@@ -57,7 +87,8 @@ class Gateway:
         gc.freeze()  # or a full collection walks every imported module, and delays a batch
         try:
             self._tuning.keeper.start()
-            self._receiver.connect()
+            for watch in self._watches:
+                watch.receiver.connect()
             self._send_status()
             self._systemd.tell("READY=1")
             while not self._signals.stop:
@@ -67,90 +98,99 @@ class Gateway:
         finally:
             self._tuning.keeper.close()
             self._reporter.close()
-            self._receiver.close()
+            for watch in self._watches:
+                watch.receiver.close()
+
+    def _now_us(self) -> int:
+        return self._watches[0].receiver.now_us()
 
     def _step(self) -> None:
-        if not self._take_frames(max(0.0, self._status_s - time.monotonic())):
-            self._reporter.send(self._engine.tick(self._receiver.now_us()))
+        for watch, longest_s in in_turn(self._watches, max(0.0, self._status_s - time.monotonic())):
+            if not self._take_frames(watch, longest_s):
+                self._reporter.send(self._buses.tick(watch.bus, watch.receiver.now_us()))
         self._reload_if_asked()
-        self._reporter.update(self._receiver.now_us())
+        self._reporter.update(self._now_us())
         if time.monotonic() >= self._status_s:
             self._send_status()
         self._systemd.feed_watchdog()
 
-    def _take_frames(self, longest_s: float) -> int:
-        count = 0
-        batches = self._receiver.poll(longest_s)
-        self._tuning.apply(self._engine)
+    def _take_frames(self, watch: Watch, longest_s: float) -> bool:
+        """Whether any came, error frames aside."""
+        batches, engine = watch.receiver.poll(longest_s), self._buses.engines[watch.bus]
+        self._tuning.apply(engine, watch.name)
+        before = engine.counts.frames + engine.counts.remote_frames
         for frames, lost in batches:
             if lost is not None:
-                self._engine.note_loss(lost)
+                engine.note_loss(lost)
             if len(frames):
-                self._reporter.send(self._engine.feed(frames))
-                count += int((frames.can_id & ERROR == 0).sum())
-                self._lag_us = max(self._lag_us, self._receiver.now_us() - int(frames.t_us[0]))
+                self._reporter.send(self._buses.feed(watch.bus, frames))
+                watch.lag_us = max(watch.lag_us, watch.receiver.now_us() - int(frames.t_us[0]))
                 if self._reporter.captures:
-                    self._reporter.captures.see(frames)
-        return count
+                    self._reporter.captures.see(frames, watch.name)
+        return engine.counts.frames + engine.counts.remote_frames > before
 
     def _reload_if_asked(self) -> None:
-        """Load on another thread, so that the loop keeps draining."""
+        """Load and build on another thread, so that the loop keeps draining."""
         if self._signals.reload and self._loading is None:
             self._signals.reload = False
             self._loading = self._loader.submit(self._load)
         if self._loading and self._loading.done():
             loading, self._loading = self._loading, None
             try:
-                engine, trained = loading.result()
+                buses, profiles = loading.result()
             except (PirdError, OSError) as error:
                 self._reporter.notify("bundle_rejected", f"keeping the old bundle: {error}"[:300])
                 return
-            self._reporter.send(self._engine.finish())
-            engine.incidents.next_number = self._engine.incidents.next_number
-            self._engine = engine
+            self._reporter.send(self._buses.finish())
+            buses.next_number, self._buses = self._buses.next_number, buses
+            self._reporter.bundle = profiles[0].digest
+            trained = sum(len(profile.ids) for profile in profiles)
             self._reporter.notify("bundle_loaded", f"now watching {trained} trained IDs")
 
-    def _load(self) -> tuple[Engine, int]:
+    def _load(self) -> tuple[Buses, list[Profile]]:
         self._tuning.reload()
-        profile = load_profile(self._settings)
-        return Engine(profile, self._engine.counts), len(profile.ids)
+        loaded, engines = load_profiles(self._settings), self._buses.engines
+        if not engines.keys() <= loaded.keys():
+            raise PirdError("the new one is for other buses; restart the gateway")
+        profiles = {bus: loaded[bus] for bus in engines}
+        return Buses(profiles, {bus: e.counts for bus, e in engines.items()}), [*profiles.values()]
 
     def _send_status(self) -> None:
-        engine, now_s = self._engine, time.monotonic()
-        incidents = [incident.identity for incident in engine.incidents.open.values()]
-        counts = engine.counts.as_fields()
+        engines, now_s = self._buses.engines, time.monotonic()
+        each = {watch.bus: watch.status(engines[watch.bus]) for watch in self._watches}
+        incidents = [
+            incident.identity | ({"channel": bus} if bus else {})
+            for bus, engine in engines.items()
+            for incident in engine.incidents.open.values()
+        ]
         status = event(
             "status",
-            self._receiver.now_us(),
-            **{name: counts[name] for name in COUNTS_IN_STATUS},
-            open_incidents=len(incidents),
+            self._now_us(),
+            **(
+                each.get(None) or {**overall([*each.values()], self._buses.totals()), "buses": each}
+            ),
             open=incidents[:INCIDENTS_IN_STATUS],
-            lag_ms=round(self._lag_us / 1000),
-            bus="down" if self._receiver.source is None else "quiet" if engine.asleep else "up",
-            vehicle_on=engine.vehicle_on,
-            fits=engine.fit.fits,
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,
         )
         if left_s := self._tuning.workshop_s:
             status["workshop_s"] = math.ceil(left_s)
         self._reporter.send([self._with_unsent(status)])
-        self._status_s, self._lag_us = now_s + self._settings.heartbeat_s, 0
+        self._status_s = now_s + self._settings.heartbeat_s
 
     def _finish(self) -> None:
-        deadline_us = self._receiver.now_us()
-        for _ in range(LAST_DRAINS):
-            if (
-                not self._receiver.source
-                or not self._take_frames(0.0)
-                or self._engine.now_us >= deadline_us
-            ):
-                break
-        self._receiver.report_losses(now=True)
-        now_us = self._receiver.now_us()
-        self._reporter.send(self._engine.finish())
+        for watch in self._watches:
+            receiver, deadline_us = watch.receiver, watch.receiver.now_us()
+            for _ in range(LAST_DRAINS):
+                if not (receiver.source and self._take_frames(watch, 0.0)):
+                    break
+                if self._buses.engines[watch.bus].now_us >= deadline_us:
+                    break
+            receiver.report_losses(now=True)
+        now_us = self._now_us()
+        self._reporter.send(self._buses.finish())
         self._reporter.update(now_us)
-        self._reporter.send([self._with_unsent(self._engine.summary() | {"t": now_us / US})])
+        self._reporter.send([self._with_unsent(self._buses.summary() | {"t": now_us / US})])
 
     def _with_unsent(self, fields: Event) -> Event:
         unsent = self._reporter.unsent()

@@ -41,6 +41,11 @@ class Receiver:
         self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
         self._errors, self._errors_since_s, self._errors_due_s = 0, 0.0, 0.0
 
+    @property
+    def due_s(self) -> float:
+        """When `poll` next has something to do, on the monotonic clock."""
+        return self._poll_s if self.source else self._retry_s
+
     def now_us(self) -> int:
         """The time on the frames' clock, which runs on while the source is down."""
         now_us = self.source.now_us() if self.source else None

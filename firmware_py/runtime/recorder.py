@@ -1,4 +1,4 @@
-"""Writes a live bus to a candump log, through the gateway's own receive path."""
+"""Writes live buses to a candump log, through the gateway's own receive path."""
 
 from __future__ import annotations
 
@@ -6,15 +6,19 @@ import gzip
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+from firmware_py import sources
+from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
 from firmware_py.events import Event, event
 from firmware_py.logs.candump import bus_name, format_lines
-from firmware_py.runtime.receiver import NOT_SILENT, Receiver
+from firmware_py.runtime.receiver import NOT_SILENT
 from firmware_py.runtime.signals import Signals
+from firmware_py.runtime.watch import Watch, in_turn
 from firmware_py.sources.base import Source
 
 logger = logging.getLogger(__name__)
@@ -24,33 +28,52 @@ PROGRESS_S = 10.0
 
 
 def record(path: Path, name: str, open_source: Callable[[], Source], seconds: float) -> Event:
+    """One bus."""
+    return record_buses(path, [Watch(None, Settings(iface=name), open_source, _warn)], seconds)
+
+
+def watch_of(bus: str | None, settings: Settings) -> Watch:
+    return Watch(bus, settings, partial(sources.open_source, settings), _warn)
+
+
+def record_buses(path: Path, watches: Sequence[Watch], seconds: float) -> Event:
     """Until the time is up or a signal comes. Returns the summary."""
-    signals, bus = Signals(), bus_name(name)
-    receiver = Receiver(name, open_source, _warn)
-    frames = dropped = 0
+    signals, frames, dropped = Signals(), dict.fromkeys(watches, 0), 0
     with _new_log(path) as write:
         try:
-            receiver.connect()
-            logger.info("Recording %s to %s; stop with Ctrl-C.", name, path)
+            for watch in watches:
+                watch.receiver.connect()
+            names = ", ".join(watch.name for watch in watches)
+            logger.info("Recording %s to %s; stop with Ctrl-C.", names, path)
             end_s, progress_s = time.monotonic() + seconds, time.monotonic() + PROGRESS_S
             stopping = False
             while not stopping:
                 stopping = signals.stop or signals.reload or time.monotonic() >= end_s
-                batches = receiver.poll(0.0 if stopping else max(0.0, end_s - time.monotonic()))
-                write(b"".join(format_lines(batch, bus) for batch, _ in batches))
-                frames += sum(int(batch.is_data.sum()) for batch, _ in batches)
-                dropped += sum(lost or 0 for _, lost in batches)
+                last = [(watch, 0.0) for watch in watches]
+                for watch, wait_s in (
+                    last if stopping else in_turn(watches, max(0.0, end_s - time.monotonic()))
+                ):
+                    batches = watch.receiver.poll(wait_s)
+                    write(
+                        b"".join(format_lines(batch, bus_name(watch.name)) for batch, _ in batches)
+                    )
+                    frames[watch] += sum(int(batch.is_data.sum()) for batch, _ in batches)
+                    dropped += sum(lost or 0 for _, lost in batches)
                 if time.monotonic() >= progress_s:
-                    logger.info("%d frames, %d dropped", frames, dropped)
+                    logger.info("%d frames, %d dropped", sum(frames.values()), dropped)
                     progress_s += PROGRESS_S
-            receiver.report_losses(now=True)
         finally:
-            receiver.close()
-    if not receiver.has_connected:
-        raise PirdError(f"{name} never came up, so nothing was recorded; check --iface")
-    if not frames:
-        logger.warning("no frames came; `python -m firmware_py doctor` may say why")
-    return event("summary", receiver.now_us(), frames=frames, alerts=0, dropped=dropped)
+            for watch in watches:
+                watch.receiver.report_losses(now=True)
+                watch.receiver.close()
+    if not any(watch.receiver.has_connected for watch in watches):
+        raise PirdError(f"{names} never came up, so nothing was recorded; check --iface")
+    for watch in (watch for watch, count in frames.items() if not count):
+        logger.warning(
+            "no frames came on %s; `python -m firmware_py doctor` may say why", watch.name
+        )
+    now_us = watches[0].receiver.now_us()
+    return event("summary", now_us, frames=sum(frames.values()), alerts=0, dropped=dropped)
 
 
 def _warn(reason: str, detail: str, **_: object) -> None:

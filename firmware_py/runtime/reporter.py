@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 import os
+import socket
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from firmware_py.config.settings import Settings
+from firmware_py.errors import PirdError
 from firmware_py.events import Encoder, Event, notice
 from firmware_py.sinks.base import Sink
 from firmware_py.sinks.captures import Captures
 from firmware_py.sinks.journal import Journal
+from firmware_py.sinks.records import FORMATS, Record
 from firmware_py.sinks.serial_port import SerialPort
 from firmware_py.sinks.stdout import Stdout
 
 FLUSH_S = 3.0  # how long the sinks get at the end
+NETWORK_HEARTBEAT_S = 60.0  # a vehicle pays for its data
 
 
 class Reporter:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, bundle: str = "") -> None:
+        self.bundle = bundle  # its digest
+        self._vehicle = settings.vehicle or socket.gethostname()
         self._encoder = Encoder(run=os.urandom(4).hex())
         self._notices: deque[tuple[str, str, dict[str, Any]]] = deque(maxlen=64)
         quota_bytes = int(settings.quota_mb * 1e6)
@@ -30,6 +36,8 @@ class Reporter:
         self._sinks.append(Stdout(self.notify))
         if settings.journal:
             self._sinks.append(Journal(settings.journal, quota_bytes, self.notify))
+        self._back_ends = list(self._open_back_ends(settings))
+        self._heartbeat_s = 0.0
         self.captures = None
         if settings.captures:
             self.captures = Captures(settings.captures, quota_bytes, settings.iface, self.notify)
@@ -51,6 +59,8 @@ class Reporter:
             line = self._encoder.line(event)
             for sink in self._sinks:
                 sink.put(line, event["event"])
+            if self._back_ends:
+                self._forward(event)
             if self.captures and event["event"] in ("alert", "escalate"):
                 self.captures.trigger(f"{self._encoder.run}-{event['incident']}")
 
@@ -63,5 +73,38 @@ class Reporter:
         for sink in self._all():
             sink.close(deadline_s)
 
+    def _record(self, event: Event) -> Record:
+        run, seq = self._encoder.run or "", self._encoder.seq
+        return Record(event, self._vehicle, self.bundle, run, seq, time.time())
+
+    def _forward(self, event: Event) -> None:
+        record, now_s = self._record(event), time.monotonic()
+        is_due = record.kind != "status" or now_s >= self._heartbeat_s
+        if is_due and record.kind == "status":
+            self._heartbeat_s = now_s + NETWORK_HEARTBEAT_S
+        for sink in self._back_ends:
+            if is_due or sink.name == "metrics":
+                sink.put(record, record.kind)
+
+    def _open_back_ends(self, settings: Settings) -> Iterator[Sink[Record]]:
+        """Each is imported only if it is configured, as each takes memory."""
+        if settings.format not in FORMATS:
+            raise PirdError(f"no format {settings.format!r}; choose {' or '.join(FORMATS)}")
+        if settings.mqtt:
+            from firmware_py.sinks.mqtt import Mqtt
+
+            yield Mqtt(settings, self._record({}), self.notify)
+        if settings.syslog:
+            from firmware_py.sinks.endpoint import Endpoint
+            from firmware_py.sinks.syslog import Syslog
+
+            yield Syslog(
+                Endpoint.of("syslog", settings.syslog, settings), settings.format, self.notify
+            )
+        if settings.metrics:
+            from firmware_py.sinks.metrics import Metrics
+
+            yield Metrics(settings.metrics, settings.iface, self.notify)
+
     def _all(self) -> list[Sink[Any]]:
-        return [*self._sinks, *filter(None, [self.captures])]
+        return [*self._sinks, *self._back_ends, *filter(None, [self.captures])]

@@ -28,7 +28,8 @@ class Tuning:
         self._loaded = self._load()
         self._seen: list[Entry] | None = None
         self._in_force: list[Entry] = []
-        self._mutes, self._date_s = Mutes(), 0.0
+        self._mutes: dict[str, Mutes] = {}  # by bus
+        self._date_s = 0.0
 
     @property
     def workshop_s(self) -> float:
@@ -44,13 +45,15 @@ class Tuning:
             else:
                 self._notify("suppress_loaded", f"the file has {len(self._loaded)} entries")
 
-    def apply(self, engine: Engine) -> None:
+    def apply(self, engine: Engine, bus: str) -> None:
         """Call before each batch."""
         entries, now_s = self._loaded, time.monotonic()
         if entries is not self._seen or now_s >= self._date_s:
             self._expire(entries)
             self._date_s = now_s + DATE_S
-        engine.mutes, engine.workshop = self._mutes, self.workshop_s > 0
+        if bus not in self._mutes:
+            self._mutes[bus] = Mutes(self._in_force, bus)
+        engine.mutes, engine.workshop = self._mutes[bus], self.workshop_s > 0
 
     def _load(self) -> list[Entry]:
         path = self._settings.suppress
@@ -72,6 +75,7 @@ class Tuning:
             more = f", and {len(ended) - 1} more" * (len(ended) > 1)
             detail = f"the entry on line {ended[0].line} ended on {ended[0].until}{more}"
             self._notify("suppress_expired", detail)
-        counts, self._mutes = self._mutes.counts, Mutes(in_force, self._settings.iface)
-        self._mutes.counts.update(counts if same_file else ())
+        for bus, before in self._mutes.items():
+            self._mutes[bus] = Mutes(in_force, bus)
+            self._mutes[bus].counts.update(before.counts if same_file else ())
         self._seen, self._in_force = entries, in_force

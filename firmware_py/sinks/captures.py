@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections import deque
+from collections import Counter, defaultdict, deque
 from pathlib import Path
 
 from firmware_py.frames import FrameBatch
@@ -18,20 +18,22 @@ MAX_HELD_FRAMES = 60_000
 WRITE_FRAMES = 2048
 
 
-class Captures(Sink[tuple[str, FrameBatch]]):
+class Captures(Sink[tuple[str, str, FrameBatch]]):
+    """Each bus has a store of its own, so a flood on one leaves the other's past alone."""
+
     name = "captures"
-    capacity = 64
+    capacity = 128
 
     def __init__(self, path: Path, quota_bytes: int, bus: str, notify: Notify) -> None:
-        self._folder, self._bus = Folder(path, "frames", ".log", quota_bytes), bus_name(bus)
-        self._held: deque[tuple[float, FrameBatch]] = deque()
-        self._held_frames = 0
+        self._folder, self._bus = Folder(path, "frames", ".log", quota_bytes), bus
+        self._held = defaultdict[str, deque[tuple[float, FrameBatch]]](deque)
+        self._held_frames = Counter[str]()
         self._label, self._until_s, self._flush_s = "", 0.0, 0.0
         super().__init__(notify)
 
-    def see(self, frames: FrameBatch) -> None:
-        self._held.append((time.monotonic(), frames))
-        self._held_frames += len(frames)
+    def see(self, frames: FrameBatch, bus: str | None = None) -> None:
+        self._held[bus or self._bus].append((time.monotonic(), frames))
+        self._held_frames[bus or self._bus] += len(frames)
 
     def trigger(self, label: str) -> None:
         """An alert during a capture prolongs it."""
@@ -45,9 +47,11 @@ class Captures(Sink[tuple[str, FrameBatch]]):
             self._flush()
             self._flush_s = now_s + FLUSH_S
             self._label = self._label if now_s < self._until_s else ""
-        held = self._held
-        while held and (now_s - held[0][0] > BEFORE_S or self._held_frames > MAX_HELD_FRAMES):
-            self._held_frames -= len(held.popleft()[1])
+        for bus, held in self._held.items():
+            while held and (
+                now_s - held[0][0] > BEFORE_S or self._held_frames[bus] > MAX_HELD_FRAMES
+            ):
+                self._held_frames[bus] -= len(held.popleft()[1])
 
     def close(self, deadline_s: float) -> None:
         if self._label:
@@ -55,10 +59,12 @@ class Captures(Sink[tuple[str, FrameBatch]]):
         super().close(deadline_s)
 
     def _flush(self) -> None:
-        for part in FrameBatch.concatenate(frames for _, frames in self._held).split(WRITE_FRAMES):
-            self.put((self._label, part))
+        for bus, held in self._held.items():
+            for part in FrameBatch.concatenate(frames for _, frames in held).split(WRITE_FRAMES):
+                self.put((self._label, bus, part))
         self._held.clear()
-        self._held_frames = 0
+        self._held_frames.clear()
 
-    def _write(self, item: tuple[str, FrameBatch]) -> None:
-        self._folder.append(format_lines(item[1], self._bus), item[0])
+    def _write(self, item: tuple[str, str, FrameBatch]) -> None:
+        label, bus, frames = item
+        self._folder.append(format_lines(frames, bus_name(bus)), label)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from firmware_py.bundle import load_bundle
 from firmware_py.checks.length import WRONG_LENGTH
 from firmware_py.config.settings import Settings
 from firmware_py.frames import US, FrameBatch
+from firmware_py.host.disk import scratch_folder
 from hil.bench import process
 from hil.bench.workload import Workload
 from hil.monitor.collector import Collector
@@ -37,29 +39,43 @@ class Live:
     latencies_s: list[float]
 
 
-def measure(workload: Workload, seconds: float, idle: bool = False, attacks: bool = False) -> Live:
+def measure(
+    workload: Workload, seconds: float, idle: bool = False, attacks: bool = False, buses: int = 1
+) -> Live:
+    """Each of several `buses` carries the same traffic."""
     frames = workload.frames[workload.frames.t_us - workload.frames.t_us[0] < seconds * US]
     frames = _with_attacks(workload, frames) if attacks else frames
     with ExitStack() as stack:
-        uart, port = stack.enter_context(closing(Wire())), standin.free_port()
+        uart, ports = stack.enter_context(closing(Wire())), _free_ports(buses)
         collector = Collector(Link(uart.ends[1], Settings.baud), lambda _: None)
         stack.callback(collector.close)
-        flags = ["--bundle", workload.bundle, "--port", port, "--serial", uart.ends[0]]
+        flags: list[object] = ["--bundle", workload.bundle, "--port", ports[0]]
+        if buses > 1:
+            bundle = workload.for_buses(map(str, ports), stack.enter_context(scratch_folder()))
+            flags = ["--bundle", bundle]
+        flags += ["--serial", uart.ends[0], *["--no-merging"] * attacks]
         started_s = time.monotonic()
-        pid = stack.enter_context(running(python("hil.rig.standin", *flags, "--no-merging"))).pid
+        pid = stack.enter_context(running(python("hil.rig.standin", *flags))).pid
         collector.status_after(started_s)
         ready_s = collector.heard[0].at_s - started_s
-        marks = list(_idle(pid, seconds) if idle else _send(frames, port, pid))
+        marks = list(_idle(pid, seconds) if idle else _send(frames, ports, pid))
         received = collector.status_after(time.monotonic() + 0.2)["frames"]
         skew_s = time.time() - time.monotonic()
         alerts = [(at_s, e) for at_s, e in collector.heard if e["event"] == "alert"]
         return Live(
             ready_s,
             (marks[1][1] - marks[0][1]) / (marks[1][0] - marks[0][0]),
-            0 if idle else int(frames.is_data.sum()) - received,
+            0 if idle else buses * int(frames.is_data.sum()) - received,
             process.memory_mb(pid),
             [at_s + skew_s - event["t"] for at_s, event in alerts],
         )
+
+
+def _free_ports(count: int) -> list[int]:
+    ports: set[int] = set()
+    while len(ports) < count:
+        ports.add(standin.free_port())
+    return list(ports)
 
 
 def _mark(pid: int) -> tuple[float, float]:
@@ -72,19 +88,18 @@ def _idle(pid: int, seconds: float) -> Iterator[tuple[float, float]]:
     yield _mark(pid)
 
 
-def _send(frames: FrameBatch, port: int, pid: int) -> Iterator[tuple[float, float]]:
+def _send(frames: FrameBatch, ports: list[int], pid: int) -> Iterator[tuple[float, float]]:
     """Yields a mark after the warm-up, and one at the end."""
     plan = [
         ((int(batch.t_us[-1]) - int(frames.t_us[0])) / US, standin.datagrams(batch))
         for batch in frames.split_by_time(SEND_EVERY_US)
     ]
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
-        sock.connect((standin.LOOPBACK, port))
         started_s, warm = time.monotonic(), False
         for due_s, datagrams in plan:
             time.sleep(max(0.0, started_s + due_s - time.monotonic()))
-            for datagram in datagrams:
-                sock.send(datagram)
+            for datagram, port in product(datagrams, ports):
+                sock.sendto(datagram, (standin.LOOPBACK, port))
             if due_s >= min(WARM_UP_S, plan[-1][0] / 2) and not warm:
                 warm = True
                 yield _mark(pid)

@@ -114,14 +114,18 @@ def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
     yield Figure("idle bus", 100 * idle.cpu_share, "% of a core", at_most=1)
     for subject, most in ((usual, 10), (saturated, 25)):
         run = live.measure(subject, size.live_s, attacks=subject is saturated)
-        yield Figure(
-            f"{subject.rate:,.0f} frames/s", 100 * run.cpu_share, "% of a core", at_most=most
-        )
-        yield Figure("  lost", run.lost, "frames", at_most=0)
-        yield Figure("  peak memory", run.peak_mb, "MB", at_most=100)
+        yield from _load(f"{subject.rate:,.0f} frames/s", run, most)
     if run.latencies_s:
         name = f"  frame to serial, 99% of {len(run.latencies_s)} alerts"
         yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=30)
+    run = live.measure(saturated, size.live_s, buses=2)
+    yield from _load("two saturated buses", run, 40, 130)
+
+
+def _load(name: str, run: live.Live, most_percent: float, most_mb: float = 100) -> Iterator[Figure]:
+    yield Figure(name, 100 * run.cpu_share, "% of a core", at_most=most_percent)
+    yield Figure("  lost", run.lost, "frames", at_most=0)
+    yield Figure("  peak memory", run.peak_mb, "MB", at_most=most_mb)
 
 
 def _large_export(subject: Workload, frames: int, folder: Path) -> Iterator[Figure]:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 
 import numpy as np
 
-from firmware_py.bundle import MODEL, bundle_files, load_bundle
+from firmware_py.bundle import MODEL, bundle_files, load_bundle, read_files
+from firmware_py.bundle.folder import buses_files
 from firmware_py.can.streams import find_slots
 from firmware_py.frames import EXTENDED, US, Array, FrameBatch
 from firmware_py.logs.candump import format_lines
@@ -44,6 +45,13 @@ class Workload:
         with path.open("wb") as file:
             file.writelines(format_lines(lap) for lap in self.laps(frames))
         return path
+
+    def for_buses(self, names: Iterable[str], folder: Path) -> Path:
+        """A bundle that expects this traffic on each of several buses."""
+        for name, content in buses_files(dict.fromkeys(names, read_files(self.bundle))).items():
+            (folder / name).parent.mkdir(exist_ok=True)
+            (folder / name).write_bytes(content)
+        return folder
 
     def at_rate(self, rate: float, folder: Path) -> Workload:
         """Copies of the vehicle, each on IDs of its own, that send this many frames a second."""

@@ -7,7 +7,7 @@ import itertools
 import logging
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 from firmware_py import cli
 from firmware_py.config import settings
+from firmware_py.config.wiring import named_buses
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import write_whole
 from firmware_py.host.wildcards import matches
@@ -38,7 +39,8 @@ def configure(parser: cli.Parser) -> None:
         metavar="CAPTURE",
         help="logs, or a folder such as ROAD's (default: $ROAD_DIR, else a simulated drive)",
     )
-    add("--iface", required=True, metavar="NAME", help="the adapter's channel or device path")
+    add("--iface", metavar="NAME", help="the adapter's channel or device path")
+    settings.add_bus_flag(parser)
     add("--driver", default="socketcan", metavar="NAME", help="(default: %(default)s)")
     add("--bitrate", type=cli.integer(1000, 10**7), metavar="N", help="for drivers that take one")
     add_serial(parser, "read the gateway's events here, and judge them", required=False)
@@ -60,7 +62,7 @@ def execute(args: argparse.Namespace) -> int:
     from hil.playback import player
     from hil.playback.progress import Bar
     from hil.rig import results
-    from hil.rig.trial import run_trial
+    from hil.rig.trial import run_buses
 
     if args.junit and not args.serial:
         raise PirdError(
@@ -68,20 +70,24 @@ def execute(args: argparse.Namespace) -> int:
         )
     if args.serial and args.speed != 1:
         logger.warning("at another speed no ID keeps its schedule, so expect the gateway to object")
-    loaders, trials = _loaders(args.captures, args.channel), []
+    wired = _wiring(args)
+    loaders, trials = _loaders(args.captures, args.channel, wired), []
     with ExitStack() as stack:
-        bus = _open_bus(args)
-        stack.callback(player.shut_down, bus)
+        buses = {}
+        for name, own in wired.items():
+            buses[name] = _open_bus(own)
+            stack.callback(player.shut_down, buses[name])
         collector = Collector(Link(args.serial, args.baud), _show) if args.serial else None
         if collector:
             stack.callback(collector.close)
-        if not args.force:
-            player.refuse_live_bus(bus, args.iface)
+        for name, bus in () if args.force else buses.items():
+            player.refuse_live_bus(bus, wired[name].iface)
         try:
             for load in itertools.cycle(loaders) if args.loop else loaders:
-                case = load()
-                bar = Bar(case.name)
-                trials.append(run_trial(case, bus, collector, args.speed, bar))
+                cases = load()
+                bar = Bar(next(iter(cases.values())).name)
+                paired = {name: (case, buses[name]) for name, case in cases.items()}
+                trials.append(run_buses(paired, collector, args.speed, bar))
                 bar.clear()
         except KeyboardInterrupt:
             if not (args.loop and trials):
@@ -94,34 +100,57 @@ def execute(args: argparse.Namespace) -> int:
     return int(any(trial.failures for trial in trials))
 
 
-def _loaders(paths: list[Path], channel: str | None) -> list[Callable[[], Case]]:
+def _wiring(args: argparse.Namespace) -> dict[str | None, settings.Settings]:
+    flags = getattr(args, "bus", None) or []
+    if bool(args.iface) == bool(flags) or (flags and args.channel):
+        raise PirdError("give either --iface, or --bus NAME=IFACE for each bus of the captures")
+    options = {"fd": True} if args.driver == "socketcan" else None
+    chosen = settings.Settings(
+        None,
+        args.iface or "",
+        args.driver,
+        args.bitrate,
+        driver_options=options,
+        buses=settings.parse_buses(flags),
+    )
+    return dict(named_buses(chosen).items()) or {None: chosen}
+
+
+def _load(log: Path, channel: str | None, wired: Collection[str | None]) -> dict[str | None, Case]:
+    from training.evaluation.cases import load_case
+    from training.evaluation.outcomes import buses_in
+
+    return {bus: load_case(log, bus or channel) for bus in buses_in(log, wired, None)}
+
+
+def _loaders(
+    paths: list[Path], channel: str | None, wired: Collection[str | None]
+) -> list[Callable[[], dict[str | None, Case]]]:
     from firmware_py.logs import detect
     from training.data import road
-    from training.evaluation.cases import load_case, simulated_case
+    from training.evaluation.cases import simulated_case
 
     if not paths and os.environ.get("ROAD_DIR"):
         logger.info("No capture given: replaying ROAD_DIR, %s.", os.environ["ROAD_DIR"])
         paths = [capture.path for capture in road.attack_captures(Path(os.environ["ROAD_DIR"]))]
     if not paths:
         logger.info("No capture given and ROAD_DIR is not set: replaying a simulated drive.")
-        return [simulated_case]
+        return [lambda: {next(iter(wired)): simulated_case()}]
     logs = [log for given in paths for path in matches(given) for log in road.logs_in(path)]
     for log in logs:
         detect(log)  # a wrong file is refused before anything is sent
-    return [partial(load_case, log, channel) for log in logs]
+    return [partial(_load, log, channel, wired) for log in logs]
 
 
-def _open_bus(args: argparse.Namespace) -> can.BusABC:
+def _open_bus(chosen: settings.Settings) -> can.BusABC:
     from firmware_py.sources.base import Unavailable
     from firmware_py.sources.python_can import open_bus
 
-    options = {"fd": True} if args.driver == "socketcan" else None
-    chosen = settings.Settings(None, args.iface, args.driver, args.bitrate, driver_options=options)
     try:
         return open_bus(chosen)
     except Unavailable as error:
         raise PirdError(
-            f"cannot open {args.iface} ({error}); plug it in and bring it up"
+            f"cannot open {chosen.iface} ({error}); plug it in and bring it up"
         ) from error
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import errno
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -51,8 +51,19 @@ def refuse_live_bus(bus: can.BusABC, name: str) -> None:
 def play(
     bus: can.BusABC, batch: FrameBatch, speed: float, progress: Callable[[float], None]
 ) -> Playback:
+    return play_all([(bus, batch)], speed, progress)
+
+
+def play_all(
+    parts: Sequence[tuple[can.BusABC, FrameBatch]], speed: float, progress: Callable[[float], None]
+) -> Playback:
     """Each frame has a deadline counted from the start, so lateness never adds up."""
-    batch = batch[batch.can_id & frames.ERROR == 0]
+    parts = [(bus, own[own.can_id & frames.ERROR == 0]) for bus, own in parts]
+    batch = FrameBatch.concatenate(own for _, own in parts)
+    order = np.concatenate([np.maximum.accumulate(own.t_us) for _, own in parts]).argsort(
+        kind="stable"
+    )
+    batch, lanes = batch[order], np.arange(len(parts)).repeat([len(own) for _, own in parts])[order]
     if not len(batch):
         raise PirdError("the capture holds only error frames, which cannot be sent; give another")
     due_s = (batch.t_us - batch.t_us[0]) / US / speed
@@ -67,9 +78,10 @@ def play(
                     time.sleep(wait_s - SPIN_S)
                 while time.monotonic() < deadlines[row]:
                     pass
-                _send(bus, message)
+                _send(parts[lanes[first + row]][0], message)
                 late_s[first + row] = time.monotonic() - deadlines[row]
-            _discard_replies(bus)
+            for bus, _ in parts:
+                _discard_replies(bus)
     took_s = time.monotonic() - start_s
     return Playback(start_s, float(due_s[-1]), took_s, late_s, int(batch.is_data.sum()))
 

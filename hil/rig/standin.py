@@ -38,22 +38,22 @@ def free_port() -> int:
 
 
 def _run(args: argparse.Namespace) -> int:
-    def open_source() -> socketcan.SocketCan:
+    def open_bus(own: settings.Settings) -> socketcan.SocketCan:
         sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         socketcan.tune(sock, args.buffer)
-        sock.bind((LOOPBACK, args.port))
+        sock.bind((LOOPBACK, args.port or int(own.iface)))
         return socketcan.SocketCan(sock)
 
     if args.no_merging:
         aggregate.MERGE_AFTER = aggregate.MAX_OPEN
-    Gateway(settings.from_arguments(args), open_source).run()
+    Gateway(settings.from_arguments(args), open_bus=open_bus).run()
     return 0
 
 
 if __name__ == "__main__":
     parser = cli.Parser(prog="python -m hil.rig.standin", description=__doc__)
     settings.add_flags(parser)
-    parser.add_argument("--port", type=int, required=True)
+    parser.add_argument("--port", type=int, help="or several buses: --bus NAME=PORT")
     parser.add_argument("--buffer", type=int, default=socketcan.BUFFER_BYTES, metavar="BYTES")
     parser.add_argument(
         "--no-merging", action="store_true", help="an alert for each ID, to time many of them"

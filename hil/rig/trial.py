@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import can
@@ -12,7 +12,7 @@ import numpy as np
 from firmware_py.frames import US, format_id
 from firmware_py.preprocess.timeline import SLEEP_US
 from hil.monitor.collector import Collector
-from hil.playback.player import Playback, play
+from hil.playback.player import Playback, play_all
 from training.data.truth import Verdict, incidents, judge
 from training.evaluation.cases import Case
 
@@ -61,21 +61,33 @@ def run_trial(
     speed: float = 1.0,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Trial:
-    """Returns once the bus has been quiet for BREAK_S, so the next trial may follow at once."""
+    return run_buses({None: (case, bus)}, collector, speed, progress)
+
+
+def run_buses(
+    buses: Mapping[str | None, tuple[Case, can.BusABC]],
+    collector: Collector | None,
+    speed: float,
+    progress: Callable[[float], None],
+) -> Trial:
+    """Returns once the buses have been quiet for BREAK_S, so the next trial may follow at once."""
+    cases = [case for case, _ in buses.values()]
+    parts, name = [(bus, case.frames) for case, bus in buses.values()], cases[0].name
     if collector is None:
-        playback = play(bus, case.frames, speed, progress)
+        playback = play_all(parts, speed, progress)
         time.sleep(BREAK_S)
-        return Trial(case.name, playback)
+        return Trial(name, playback)
     before = collector.status_after(time.monotonic(), calm=True)
-    playback = play(bus, case.frames, speed, progress)
+    playback = play_all(parts, speed, progress)
     after = collector.status_after(time.monotonic() + BREAK_S)
-    start_s, end_s = case.span_s
+    start_s, end_s = min(c.span_s[0] for c in cases), max(c.span_s[1] for c in cases)
+    attacks = list(dict.fromkeys(attack for case in cases for attack in case.attacks))
     events = [
         {**event, "t": start_s + (event["t"] - playback.start_s) * speed}
         for event in collector.take(playback.start_s)
     ]
     troubles = ["the gateway restarted"] * (after["run"] != before["run"])
     troubles += ["the gateway's bundle is for another vehicle"] * (after.get("fits") is False)
-    verdict = judge(incidents(events, end_s), case.attacks, start_s, end_s)
+    verdict = judge(incidents(events, end_s), attacks, start_s, end_s)
     received = max(after["frames"] - before["frames"], 0)
-    return Trial(case.name, playback, verdict, received, tuple(troubles))
+    return Trial(name, playback, verdict, received, tuple(troubles))

@@ -9,9 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from firmware_py.bundle import load_bundle
+from firmware_py.bundle.folder import load_chosen
 from firmware_py.cli import printable
 from firmware_py.cli.columns import table
+from firmware_py.errors import PirdError
 from firmware_py.model.profile import Profile
 from training.learning.coverage import PAYLOAD_CHECKS, TIMING_CHECKS, bus_checks, covered
 from training.learning.protection import changes, protection
@@ -19,37 +20,68 @@ from training.learning.protection import changes, protection
 CAPTURES_LISTED = 20
 
 
-def show_bundle(folder: Path, as_json: bool) -> None:
-    profile = load_bundle(folder)
-    rows, shares = protection(profile), _shares(profile)
+def show_bundle(folder: Path, as_json: bool, channel: str | None = None) -> None:
+    profiles = load_chosen(folder, channel)
     if as_json:
-        found = {"bundle": str(folder), "origin": profile.origin, "bus_checks": bus_checks(profile)}
-        print(json.dumps({**found, "protected": shares, "ids": rows}))
+        _print_json({bus: _facts(profile) for bus, profile in profiles.items()}, bundle=str(folder))
         return
-    print(*map(printable, [f"{folder}: {len(rows)} IDs", *_sources(profile), ""]), sep="\n")
-    header = ["ID", "period ms", "frames", "seconds", "captures", "protected by"]
-    print(table(header, map(_row, rows), digits=0), end="\n\n")
-    print(f"The whole bus: {', '.join(bus_checks(profile)) or 'no check'}.")
-    for kind, share in shares.items():
-        print(f"{kind.capitalize()} checks: {share['ids']} IDs, {share['traffic']:.0%} of traffic.")
+    for bus, profile in profiles.items():
+        rows = protection(profile)
+        title = f"{folder}{_of(bus)}: {len(rows)} IDs"
+        print(*map(printable, [title, *_sources(profile), ""]), sep="\n")
+        header = ["ID", "period ms", "frames", "seconds", "captures", "protected by"]
+        print(table(header, map(_row, rows), digits=0), end="\n\n")
+        print(f"The whole bus: {', '.join(bus_checks(profile)) or 'no check'}.")
+        for kind, share in _shares(profile).items():
+            covered = f"{share['ids']} IDs, {share['traffic']:.0%} of traffic"
+            print(f"{kind.capitalize()} checks: {covered}.")
+        print(end="\n" * bool(bus))
 
 
-def compare_bundles(old_folder: Path, new_folder: Path, as_json: bool) -> None:
-    old, new = load_bundle(old_folder), load_bundle(new_folder)
-    found, before, after = list(changes(old, new)), _shares(old), _shares(new)
+def compare_bundles(
+    old_folder: Path, new_folder: Path, as_json: bool, channel: str | None = None
+) -> None:
+    olds, news = load_chosen(old_folder, channel), load_chosen(new_folder, channel)
+    if channel is not None:
+        olds, news = {None: next(iter(olds.values()))}, {None: next(iter(news.values()))}
+    if olds.keys() != news.keys():
+        raise PirdError("the two bundles are for different buses; choose one with --channel")
+    compared = {
+        bus: (list(changes(olds[bus], new)), _shares(olds[bus]), _shares(new))
+        for bus, new in news.items()
+    }
     if as_json:
-        print(json.dumps({"before": before, "after": after, "changes": list(map(asdict, found))}))
-        return
-    print(printable(f"From {old_folder} to {new_folder}:"))
-    for change in found:
-        print(f"  {change.can_id}: {change}")
-    gained, lost = (sum(len(getattr(c, name)) for c in found) for name in ("gained", "lost"))
-    print(f"{gained} rule(s) gained and {lost} lost." if found else "  no rule differs notably")
-    for kind in before:
-        print(
-            f"{kind.capitalize()} checks: {before[kind]['ids']} -> {after[kind]['ids']} IDs, "
-            f"{before[kind]['traffic']:.0%} -> {after[kind]['traffic']:.0%} of traffic."
+        _print_json(
+            {
+                bus: {"before": before, "after": after, "changes": list(map(asdict, found))}
+                for bus, (found, before, after) in compared.items()
+            }
         )
+        return
+    for bus, (found, before, after) in compared.items():
+        print(printable(f"From {old_folder} to {new_folder}{_of(bus)}:"))
+        for change in found:
+            print(f"  {change.can_id}: {change}")
+        gained, lost = (sum(len(getattr(c, name)) for c in found) for name in ("gained", "lost"))
+        print(f"{gained} rule(s) gained and {lost} lost." if found else "  no rule differs notably")
+        for kind in before:
+            print(
+                f"{kind.capitalize()} checks: {before[kind]['ids']} -> {after[kind]['ids']} IDs, "
+                f"{before[kind]['traffic']:.0%} -> {after[kind]['traffic']:.0%} of traffic."
+            )
+
+
+def _of(bus: str | None) -> str:
+    return f", bus {bus}" if bus else ""
+
+
+def _print_json(by_bus: dict[str | None, dict[str, Any]], **first: str) -> None:
+    print(json.dumps({**first, **(by_bus.get(None) or {"buses": by_bus})}))
+
+
+def _facts(profile: Profile) -> dict[str, Any]:
+    found = {"origin": profile.origin, "bus_checks": bus_checks(profile)}
+    return {**found, "protected": _shares(profile), "ids": protection(profile)}
 
 
 def _shares(profile: Profile) -> dict[str, dict[str, float]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 TRIES = 2
 # A program may have made its arguments itself, without the flags that are newer than it.
-DEFAULTS = {"more": (), "suppress": None, "simulate": False, "tries": TRIES}
+DEFAULTS = {"more": (), "suppress": None, "simulate": False, "tries": TRIES, "scheduler": None}
 
 
 def configure(parser: cli.Parser) -> None:
@@ -49,6 +50,7 @@ def configure(parser: cli.Parser) -> None:
         help="simulated attacks of each kind on each ID (default: %(default)s)",
     )
     options.add_flags(parser)
+    options.add_scheduler(parser)
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -57,50 +59,57 @@ def execute(args: argparse.Namespace) -> int:
     from training.evaluation.simulation import ID_HEADER, KIND_HEADER
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
-    result, simulation = _with_bundle(args) if args.bundle else (_on_road(args), None)
+    result, simulations = _with_bundle(args) if args.bundle else (_on_road(args), [])
     print(table(HEADER, result.rows()), end="\n\n")
     if false := list(result.false_alert_rows()):
         print(table(FALSE_HEADER, false, digits=1), end="\n\n")
     print(*map(cli.printable, [result.method, *result.sentences()]), sep="\n")
-    if simulation:
+    for simulation in simulations:
         tables = table(ID_HEADER, simulation.by_id()), table(KIND_HEADER, simulation.by_kind())
         print("", simulation.sentence(), "", "\n\n".join(tables), sep="\n")
     if args.report:
         from training.report.evaluation import render
 
-        page = render(result, args.source.resolve().name, simulation)
+        page = render(result, args.source.resolve().name, simulations)
         write_whole(args.report, page.encode(errors="replace"), "--report")
     return 0
 
 
-def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, Simulation | None]:
-    from firmware_py.bundle import load_bundle
+def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, list[Simulation]]:
+    from firmware_py.bundle.folder import load_chosen
     from firmware_py.bundle.suppressions import entries_for_today
     from training.data import road
-    from training.evaluation.outcomes import with_bundle
+    from training.evaluation.outcomes import with_buses
     from training.evaluation.simulation import simulate
+    from training.learning import cluster
 
     plain = options.Options(channel=args.channel, seed=args.seed * args.simulate)
     if options.from_arguments(args) != plain:
         raise PirdError("--bundle is already trained; give the training flags to export instead")
     sources = [found for source in (args.source, *args.more) for found in matches(source)]
     paths = list(dict.fromkeys(log for source in sources for log in road.logs_in(source)))
-    profile = load_bundle(args.bundle)
-    entries = entries_for_today(args.suppress, profile)
-    result = with_bundle(paths, profile, args.channel, entries)
-    if not args.simulate:
-        return result, None
-    benign = [path for path, o in zip(paths, result.outcomes, strict=True) if not o.case.attacks]
-    return result, simulate(benign, profile, args.channel, entries, args.tries, args.seed)
+    profiles = load_chosen(args.bundle, args.channel)
+    entries, simulations = entries_for_today(args.suppress, profiles.values()), []
+    with cluster.using(args.scheduler, paths, writes=False):
+        result = with_buses(paths, profiles, args.channel, entries)
+        for bus, profile in profiles.items() if args.simulate else ():
+            benign = [
+                o.path for o in result.outcomes if o.path and o.bus == bus and not o.case.attacks
+            ]
+            found = simulate(benign, profile, bus or args.channel, entries, args.tries, args.seed)
+            simulations.append(replace(found, bus=bus))
+    return result, simulations
 
 
 def _on_road(args: argparse.Namespace) -> Evaluation:
     from firmware_py.bundle.suppressions import entries_for_today
     from training.evaluation.outcomes import on_road
+    from training.learning import cluster
 
     chosen = options.from_arguments(args)
     if args.simulate:
         raise PirdError("--simulate tries a bundle on benign drives; give the --bundle")
     if args.more or matches(args.source)[0].is_file():
         raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
-    return on_road(only_match(args.source), chosen, entries_for_today(args.suppress))
+    with cluster.using(args.scheduler, [root := only_match(args.source)], writes=True):
+        return on_road(root, chosen, entries_for_today(args.suppress))

@@ -56,9 +56,9 @@ def _bundles(args: argparse.Namespace) -> int:
     if args.dbc:
         raise PirdError("--dbc is for a capture; leave it out")
     if getattr(args, "other", None):
-        compare_bundles(args.log, args.other, args.json)
+        compare_bundles(args.log, args.other, args.json, args.channel)
     else:
-        show_bundle(args.log, args.json)
+        show_bundle(args.log, args.json, args.channel)
     return 0
 
 

@@ -14,7 +14,7 @@ from firmware_py.logs import LABELS_SUFFIX
 from training.data.truth import Attack
 
 MAX_BYTES, MAX_SECONDS = 1 << 20, 1e7
-REQUIRED, OPTIONAL = ("start_s", "end_s"), ("can_id", "kind")
+REQUIRED, OPTIONAL = ("start_s", "end_s"), ("can_id", "kind", "channel")
 
 
 def labels_beside(log: Path) -> Path | None:
@@ -39,7 +39,8 @@ def read_labels(path: Path, first_us: int) -> list[Attack]:
         except ValueError as error:
             raise PirdError(f"{path}, line {number}: {error}; mend it") from error
         times_us = (first_us + round(seconds * US) for seconds in (start_s, end_s))
-        attacks.append(Attack(row.get("kind") or "attack", next(times_us), next(times_us), can_id))
+        kind, channel = row.get("kind") or "attack", row.get("channel") or None
+        attacks.append(Attack(kind, next(times_us), next(times_us), can_id, channel))
     return attacks
 
 

@@ -21,6 +21,7 @@ class Attack:
     start_us: int  # on the capture's own clock, both ends included
     end_us: int
     can_id: int | None  # None for an attack on the whole bus
+    channel: str | None = None  # None: any
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,16 @@ def _find(attack: Attack, found: list[Incident]) -> Finding:
     alerts = sum(start_s <= incident.start_s <= end_s for incident in found)
     said = [(incident.start_s, incident.alert) for incident in found]
     said += [(event["t"], event) for incident in found for event in incident.escalations]
-    hits = [(t, e["reason"]) for t, e in said if start_s <= t <= end_s and _names(e, attack.can_id)]
+    hits = [(t, e["reason"]) for t, e in said if start_s <= t <= end_s and _names(e, attack)]
     if not hits:
         return Finding(attack, None, None, alerts)
     t_s, reason = min(hits, key=itemgetter(0))
     return Finding(attack, t_s - start_s, reason, alerts)
 
 
-def _names(alert: Event, can_id: int | None) -> bool:
+def _names(alert: Event, attack: Attack) -> bool:
+    if attack.channel and alert.get("channel", attack.channel) != attack.channel:
+        return False
+    can_id = attack.can_id
     named = filter(None, [alert["can_id"], *alert.get("can_ids", ()), *alert.get("suspects", ())])
     return can_id is None or can_id & ID_MASK in (int(name, 16) for name in named)

@@ -5,14 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
+from firmware_py.bundle.folder import MAX_BUSES
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, Array, FrameBatch
-from firmware_py.logs import read_bus
+from firmware_py.logs import read_bus, read_chunks
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
 from training.data import road
 from training.data.labels import labels_beside, read_labels
@@ -97,10 +98,16 @@ class CaseReader:
         """
         path = self._path
         if own := labels_beside(path):
-            attacks = read_labels(own, self._first_us)
-            if any(attack.start_us > self._now_us for attack in attacks):
+            # Another bus may have begun before this one.
+            firsts = {
+                c.bus: int(c.frames.t_us[0])
+                for c in reversed([*islice(read_chunks(path), MAX_BUSES)])
+            }
+            attacks = read_labels(own, min(firsts.values()))
+            if any(a.start_us > self._now_us and a.channel in (None, self.bus) for a in attacks):
                 seconds = (self._now_us - self._first_us) / US
                 raise PirdError(f"{own} has an attack after the capture's {seconds:.1f} s; mend it")
+            attacks = [attack for attack in attacks if attack.channel in (None, self.bus)]
             return Case(path.name, frames, attacks, labelled=True)
         if self._injected:
             return Case(path.name, frames, _attacks(FrameBatch.concatenate(self._injected)), True)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import TypeVar
 
+import numpy as np
 from tqdm import tqdm
 
 from firmware_py.config.suppress_file import Entry
@@ -17,15 +18,20 @@ from firmware_py.engine.mutes import Mutes
 from firmware_py.errors import PirdError
 from firmware_py.events import Event
 from firmware_py.frames import US, format_id
+from firmware_py.logs import chunks_for
 from firmware_py.model.profile import Profile
 from training.data import road
 from training.data.truth import Verdict, incidents, judge
 from training.evaluation.cases import Case, CaseReader, load_case
 from training.evaluation.excerpts import MAX_PLOTS, Excerpts
 from training.evaluation.rates import poisson_upper_bound
+from training.learning.cluster import for_workers
 from training.learning.options import Options
+from training.learning.parallel import run_each
 
 T = TypeVar("T")
+
+HEAVY_BYTES = 20 << 20
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Outcome:
     unjudged: str | None  # why alerts were off, if they were
     asleep_s: float = 0.0
     muted: int = 0  # flags, by the suppression file
+    bus: str | None = None  # of a bundle with several
+    path: Path | None = None
 
     @property
     def awake_s(self) -> float:
@@ -86,7 +94,7 @@ class Evaluation:
             yield f"Found {len(delays_s)} of {len(findings)} attacks{delay}."
         benign = [o for o in judged if o.case.labelled and not o.case.twin]
         benign = benign or [o for o in judged if o.case.labelled]
-        if seconds := sum(outcome.awake_s for outcome in benign):
+        if seconds := _awake_s(benign):
             false = sum(len(outcome.verdict.false_alerts) for outcome in benign)
             yield (
                 f"{false} false alert(s) in {seconds:,.0f} s of benign traffic: "
@@ -95,7 +103,7 @@ class Evaluation:
             )
         if unlabelled := [o for o in judged if not o.case.labelled]:
             count = sum(len(o.verdict.incidents) for o in unlabelled)
-            seconds = max(sum(o.awake_s for o in unlabelled), 1e-3)
+            seconds = max(_awake_s(unlabelled), 1e-3)
             yield (
                 f"{count} incident(s) in {seconds:,.0f} s of traffic without labels. If it is "
                 f"benign, the false alerts are {_rate(count, seconds)}"
@@ -104,11 +112,18 @@ class Evaluation:
     def false_alert_rows(self) -> Iterator[list[object]]:
         """By check and ID, taking traffic without labels for benign. See FALSE_HEADER."""
         benign = [o for o in self.outcomes if not (o.unjudged or o.case.twin)]
-        hours = sum(outcome.awake_s for outcome in benign) / 3600
-        alerts = (incident.alert for o in benign for incident in o.verdict.false_alerts)
-        counts = Counter((alert["reason"], alert["can_id"] or "bus") for alert in alerts)
-        for (check, can_id), count in counts.most_common() if hours else ():
-            yield [check, can_id, count, count / hours, poisson_upper_bound(count) / hours]
+        alerts = ((o.bus, incident.alert) for o in benign for incident in o.verdict.false_alerts)
+        counts = Counter((bus, alert["reason"], alert["can_id"] or "bus") for bus, alert in alerts)
+        for (bus, check, can_id), count in counts.most_common():
+            hours = max(sum(o.awake_s for o in benign if o.bus == bus), 1e-3) / 3600
+            name = f"[{bus}] {can_id}" if bus else can_id
+            yield [check, name, count, count / hours, poisson_upper_bound(count) / hours]
+
+
+def _awake_s(outcomes: list[Outcome]) -> float:
+    """Buses run at the same time, so the longest counts."""
+    buses = {outcome.bus for outcome in outcomes}
+    return max((sum(o.awake_s for o in outcomes if o.bus == bus) for bus in buses), default=0.0)
 
 
 def _rate(count: int, seconds: float) -> str:
@@ -163,10 +178,51 @@ def _outcome(
 def with_bundle(
     paths: Sequence[Path], profile: Profile, channel: str | None, entries: Sequence[Entry] = ()
 ) -> Evaluation:
+    return with_buses(paths, {None: profile}, channel, entries)
+
+
+def buses_in(path: Path, trained: Collection[str | None], channel: str | None) -> list[str | None]:
+    """The bundle's buses that this capture has."""
+    if None in trained or channel is not None:
+        return list(trained)
+    found = {chunk.bus for chunk in chunks_for(path, trained, None)}
+    return [bus for bus in trained if bus in found]
+
+
+def _run_buses(
+    path: Path,
+    profiles: Mapping[str | None, Profile],
+    channel: str | None,
+    entries: Sequence[Entry],
+) -> list[Outcome]:
+    """The outcomes come without their profiles, which the caller has."""
+    outcomes = []
+    for bus in buses_in(path, profiles, channel):
+        outcome = run_log(path, profiles[bus], bus or channel, entries, MAX_PLOTS)
+        case = replace(outcome.case, name=f"{outcome.case.name} [{bus}]") if bus else outcome.case
+        outcomes.append(replace(outcome, case=case, profile=Profile((), {}), bus=bus, path=path))
+    return outcomes
+
+
+def with_buses(
+    paths: Sequence[Path],
+    profiles: Mapping[str | None, Profile],
+    channel: str | None,
+    entries: Sequence[Entry],
+) -> Evaluation:
+    """An outcome for each bus of each capture."""
+    jobs = [(for_workers(path), profiles, channel, entries) for path in paths]
+    heavy = sum(path.stat().st_size for path in paths if path.is_file()) > HEAVY_BYTES
     outcomes, plots = [], MAX_PLOTS
-    for path in _bar(paths):
-        outcomes.append(run_log(path, profile, channel, entries, plots))
-        plots = max(plots - len(outcomes[-1].verdict.incidents), 0)
+    for found in run_each("evaluating", _run_buses, jobs, heavy):
+        for outcome in found:
+            case, count = outcome.case, len(outcome.verdict.incidents)
+            if plots <= 0 or not count:  # no plot will need its frames
+                ends = np.array([case.frames.t_us.argmin(), case.frames.t_us.argmax()])
+                case = replace(case, frames=case.frames[ends])
+            outcomes.append(replace(outcome, case=case, profile=profiles[outcome.bus]))
+            plots -= count
+    profile = next(iter(profiles.values()))
     trained = {str(c.get("name")).partition(".")[0] for c in profile.origin.get("captures", [])}
     method = "Evaluated with the bundle given."
     if any(

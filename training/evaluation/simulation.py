@@ -51,10 +51,12 @@ class Attempt(NamedTuple):
 class Simulation:
     attempts: list[Attempt]
     stretches: int
+    bus: str | None = None  # of a bundle with several
 
     def sentence(self) -> str:
         return (
-            f"Simulated {len(self.attempts)} attacks of {ATTACK_US / US:g} s, one at a time, in "
+            f"{f'[{self.bus}] ' if self.bus else ''}Simulated {len(self.attempts)} "
+            f"attacks of {ATTACK_US / US:g} s, one at a time, in "
             f"{self.stretches} stretch(es) of the captures, on each ID that runs there with a "
             f"period of {MAX_PERIOD_US / US:g} s or less. A dash is an attack that does not apply."
         )

@@ -127,8 +127,12 @@ def _disturbed_gaps_us(ids: Array, rng: np.random.Generator) -> Array:
     return gaps_us[:, ::-1]
 
 
+class TooLittle(PirdError):
+    """Traffic to learn from."""
+
+
 def too_few_windows(frames: int) -> PirdError:
-    return PirdError(
+    return TooLittle(
         f"{frames} frames are too few to learn from: the model needs {MIN_WINDOWS} windows of "
         f"{WINDOW} frames from IDs sent every {MAX_PERIOD_US // 1000} ms or faster; "
         "record at least a minute with the ignition on, with a recorder that loses no frames and "

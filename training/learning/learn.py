@@ -23,6 +23,7 @@ from training.data.corpus import Corpus, Span
 from training.data.dbc import Database
 from training.detectors import Detector
 from training.learning import forest, supplements
+from training.learning.cluster import for_workers
 from training.learning.heldout import Misfire, alarms_on
 from training.learning.options import Options
 from training.learning.parallel import run_all
@@ -70,7 +71,12 @@ def log_sources(
     vouched = {path.resolve(): path for path in harmless}
     known = {path.resolve() for path in paths}
     return [
-        Source(str(path), partial(read_log, path, channel), _size(path), path.resolve() in vouched)
+        Source(
+            str(path),
+            partial(read_log, for_workers(path), channel),
+            _size(path),
+            path.resolve() in vouched,
+        )
         for path in (*paths, *(path for real, path in vouched.items() if real not in known))
     ]
 

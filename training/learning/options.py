@@ -55,6 +55,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     cli.add_channel(parser)
 
 
+def add_scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run the work on this Dask cluster")
+
+
 def from_arguments(args: argparse.Namespace) -> Options:
     if args.paper and args.checks not in (None, ("forest",)):
         raise PirdError("--paper is the forest alone, as published; leave out --checks or --paper")

@@ -1,24 +1,78 @@
-"""Runs jobs side by side, with a progress bar on a terminal."""
+"""Runs jobs side by side, here or on a Dask cluster, with a progress bar on a terminal."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import logging
+import os
+import socket
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import joblib
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
+
+from training.learning import cluster
 
 T = TypeVar("T")
 
 MAX_WORKERS = 4  # each holds a few hundred MB at its peak
+PACKAGES = ("firmware_py", "training")
 
 
 def run_all(
     label: str, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], heavy: bool
 ) -> list[T]:
-    """Processes are slow to start, so only `heavy` work gets them. The rest gets threads."""
+    return list(run_each(label, job, arguments, heavy))
+
+
+def run_each(
+    label: str, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], heavy: bool
+) -> Iterator[T]:
+    """The results in order. Processes are slow to start, so only `heavy` work gets them."""
     workers = max(1, min(len(arguments), joblib.cpu_count(), MAX_WORKERS))
-    with joblib.parallel_config("loky", inner_max_num_threads=1):
-        pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")
-    results = pool(joblib.delayed(job)(*args) for args in arguments)
-    return list(tqdm(results, label, len(arguments), leave=False, disable=None))
+    if cluster.is_in_use():
+        with joblib.parallel_config("dask"):
+            pool = joblib.Parallel(-1, batch_size=1, return_as="generator")
+    else:
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")
+    caller = _this_process()
+    results = pool(joblib.delayed(_work)(caller, job, args) for args in arguments)
+    for result, warnings in tqdm(results, label, len(arguments), leave=False, disable=None):
+        for name, text in warnings:
+            logging.getLogger(name).warning("%s", text)
+        yield result
+
+
+def _work(
+    caller: str, job: Callable[..., T], args: tuple[Any, ...]
+) -> tuple[T, list[tuple[str, str]]]:
+    """Elsewhere, nobody sees the log, so its warnings come back with the result."""
+    if caller == _this_process():
+        return job(*args), []
+    threadpool_limits(1)  # which keeps sums in one order; it stays, as other jobs may be running
+    collector = _Collector()
+    logging.getLogger().addHandler(collector)
+    try:
+        return job(*args), collector.warnings
+    finally:
+        logging.getLogger().removeHandler(collector)
+
+
+def _this_process() -> str:
+    return f"{socket.gethostname()} {os.getpid()}"
+
+
+class _Collector(logging.Handler):
+    """The project's warnings from this thread."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.warnings: list[tuple[str, str]] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread and record.name.startswith(PACKAGES):
+            self.warnings.append((record.name, record.getMessage()))

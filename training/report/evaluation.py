@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element
 
@@ -28,11 +28,11 @@ MAX_NOTICES = 200
 MAX_ROWS, ROW_IN = 40, 0.36  # of the timeline
 
 
-def render(evaluation: Evaluation, name: str, simulation: Simulation | None = None) -> str:
-    return document(f"Evaluation of {name}", _sections(evaluation, simulation))
+def render(evaluation: Evaluation, name: str, simulations: Sequence[Simulation] = ()) -> str:
+    return document(f"Evaluation of {name}", _sections(evaluation, simulations))
 
 
-def _sections(evaluation: Evaluation, simulation: Simulation | None) -> Iterator[Element]:
+def _sections(evaluation: Evaluation, simulations: Sequence[Simulation]) -> Iterator[Element]:
     outcomes = evaluation.outcomes
     yield verdict(evaluation.sentences())
     yield note(evaluation.method)
@@ -51,7 +51,7 @@ def _sections(evaluation: Evaluation, simulation: Simulation | None) -> Iterator
     if false := list(evaluation.false_alert_rows()):
         yield el("h2", "False alerts, if traffic without labels is benign")
         yield table(FALSE_HEADER, false, digits=1)
-    if simulation:
+    for simulation in simulations:
         yield from (el("h2", "Simulated attacks"), note(simulation.sentence()))
         yield from (table(KIND_HEADER, simulation.by_kind()), table(ID_HEADER, simulation.by_id()))
     notices = [
@@ -63,9 +63,12 @@ def _sections(evaluation: Evaluation, simulation: Simulation | None) -> Iterator
         yield el("h2", "Notices")
         yield table(("capture", "at s", "reason", "detail"), notices[:MAX_NOTICES])
     yield el("h2", "Which checks protect which IDs")
-    if any(outcome.profile is not outcomes[0].profile for outcome in outcomes):
-        yield note(f"Each recording has a profile of its own. This is {outcomes[0].case.name}'s.")
-    yield from _coverage(outcomes[0].profile)
+    for bus in dict.fromkeys(outcome.bus for outcome in outcomes):
+        own = [outcome for outcome in outcomes if outcome.bus == bus]
+        yield from [el("h3", f"The bus {bus}")] if bus else []
+        if any(outcome.profile is not own[0].profile for outcome in own):
+            yield note(f"Each recording has a profile of its own. This is {own[0].case.name}'s.")
+        yield from _coverage(own[0].profile)
 
 
 def _timeline(outcomes: list[Outcome]) -> Element:

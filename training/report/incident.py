@@ -52,7 +52,7 @@ def section(outcome: Outcome, incident: Incident, number: int) -> Element:
         else ""
     )
     entries = el("pre")
-    entries.text = "\n\n".join(list(_entries(incident, when))[:MAX_ENTRIES]) + "\n"
+    entries.text = "\n\n".join(list(_entries(incident, when, outcome.bus))[:MAX_ENTRIES]) + "\n"
     return el(
         "section",
         el("h3", heading(incident)),
@@ -73,13 +73,14 @@ def _escalation(event: Event, origin_s: float) -> str:
     )
 
 
-def _entries(incident: Incident, when: str) -> Iterator[str]:
+def _entries(incident: Incident, when: str, bus: str | None) -> Iterator[str]:
     """One for each ID and check that took part."""
     seen = set()
     for event in (incident.alert, *incident.escalations):
         for can_id in event.get("can_ids") or [event["can_id"] or WHOLE_BUS]:
             keys = {"can_id": can_id, "reason": event["reason"]}
-            keys |= {key: printable(event[key]) for key in ("signal", "channel") if key in event}
+            keys |= {"signal": printable(event["signal"])} if "signal" in event else {}
+            keys |= {"channel": printable(bus)} if bus else {}
             if tuple(keys.values()) not in seen:
                 seen.add(tuple(keys.values()))
                 yield format_entry({**keys, "why": printable(f"harmless in {when}")})

@@ -20,7 +20,7 @@ from firmware_py.preprocess.traffic import Traffic
 
 CARRIES_DIAGNOSTICS = 0xFFFF  # in place of a service
 # A reader that asks something now and then is still the same one.
-TESTER = Rule(NOTICE, 2, 600 * US, yields_to=Cause.NONE, reason="tester_present")
+TESTER = Rule(NOTICE, 2, 600 * US, yields_to=Cause.WRONG_BUS, reason="tester_present")
 
 
 class Diagnostics(Check):

@@ -9,6 +9,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Set
 
+import numpy as np
+
 from firmware_py.can import isotp, services
 from firmware_py.can.recent import Tally
 from firmware_py.can.services import AGREED, NO_ANSWER_WANTED, PENDING, SERVICES, XCP
@@ -29,10 +31,12 @@ DAMAGED = Rule(NOTICE, yields_to=Cause.NONE, reason="doubtful_frame")
 
 
 @functools.cache
-def _rule(service: int, harm: services.Harm, answer: str) -> Rule:
+def _rule(service: int, harm: services.Harm, answer: str, usual: bool) -> Rule:
+    """`usual`: on an ID for diagnostics. Among another bus's messages, any two may pass for one."""
     within_us = KEY_US if service in (services.SECURITY_ACCESS, services.XCP_UNLOCK) else US
     kind = f"{service} {harm.words} {answer}"
-    return Rule(harm.severity, 1, within_us, yields_to=Cause.NONE, kind=kind, workshop=True)
+    yields_to = Cause.NONE if usual else Cause.WRONG_BUS
+    return Rule(harm.severity, 1, within_us, yields_to=yields_to, kind=kind, workshop=True)
 
 
 def habit_of(request: Request) -> Habit:
@@ -127,7 +131,8 @@ class Orders:
         )
         habit = request.can_id, service, ANY_SUBJECT
         habit = habit if habit in self._findings.habits else habit_of(request)
-        return Finding(request.can_id, _rule(service, harm, verdict), evidence, habit)
+        usual = bool(isotp.in_usual_range(np.array(request.can_id)))
+        return Finding(request.can_id, _rule(service, harm, verdict, usual), evidence, habit)
 
 
 def _outcome(request: Request, answer: Answer | None) -> str:

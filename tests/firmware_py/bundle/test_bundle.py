@@ -64,7 +64,7 @@ DAMAGE = {
     "does not belong with ids.bin": lambda f: rewrite(
         f, "silence.bin", tables.pack("silence", np.array([(0x777, 1)], LAYOUTS["silence"]))
     ),
-    "update pird-gateway": lambda f: edit(f, lambda m: m.update(format_version=3)),
+    "update pird-gateway": lambda f: edit(f, lambda m: m.update(format_version=4)),
     "`features`": lambda f: edit(f, lambda m: m["features"].reverse()),
     "`sha256`": lambda f: edit(f, lambda m: m["sha256"].update({"../other": "0"})),
     "self-test": lambda f: edit(f, lambda m: m["probe"]["scores"].reverse()),

@@ -226,7 +226,7 @@ def test_the_vehicles_habit_is_no_alert_nor_is_an_ordinary_message_above_0x700()
 
     def vehicle(seed):
         frames = added(drive(seed, 30), np.arange(1, 28, 0.1), 0x7C0, b"\x99" * 8)
-        return merged(frames, habit, 4)
+        return merged(merged(frames, habit, 4), habit, 20)
 
     options = Options(checks=("diagnostics",))
     profile = learn_from([Source.of("a", vehicle(1))], options).profile

@@ -138,7 +138,7 @@ def clockless(tmp_path, monkeypatch):
         own = tuning.Tuning(Settings(state=tmp_path, suppress=path), lambda r, _: said.append(r))
         for now.running in (0.0, 3600.0 * hours):
             own.keeper.look()
-            own.apply(engine)
+            own.apply(engine, "can0")
         return said
 
     return drive_for

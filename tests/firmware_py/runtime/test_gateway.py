@@ -13,7 +13,7 @@ from firmware_py.events import decode
 from firmware_py.frames import ERROR, FrameBatch
 from firmware_py.logs import load_log
 from hil.rig.processes import python
-from tests.live import Process, Pty, Udp, play
+from tests.live import Pty, play
 from tests.support import alerts, command, eventually, notices, of_kind, scan, the_error
 from tests.traffic import during
 from training.simulator import attack, attacked_drive, drive
@@ -22,32 +22,6 @@ CALM = drive(2, 30)[during(drive(2, 30), 10, 18)]
 ATTACKED = attack(CALM, "inject", 13)[0]
 SLCAN = 'bundle = "bundle"\ndriver = "slcan"\niface = "loop://"\n'
 BRIEF = ATTACKED[during(ATTACKED, 10, 13.6)]
-
-
-@pytest.fixture
-def start():
-    started = []
-
-    def start(words, **options):
-        started.append(Process(words, **options))
-        return started[-1]
-
-    yield start
-    for process in started:
-        process.popen.kill()
-        process.popen.wait()
-
-
-@pytest.fixture
-def udp(start, bundle):
-    """Starts a gateway on the stand-in for SocketCAN, and returns it with its bus."""
-
-    def begin(*flags, **options):
-        bus = Udp()
-        flags = ["--bundle", bundle, "--port", bus.port, "--heartbeat-s", 0.2, *flags]
-        return start(python("hil.rig.standin", *flags), **options), bus
-
-    return begin
 
 
 def slcan_flags(bundle, path):

@@ -147,7 +147,7 @@ def test_the_verdicts_are_written_whole_or_not_at_all(monkeypatch, tmp_path):
     (tmp_path / "a.log").write_bytes(format_lines(FRAMES))
     (tmp_path / "out.xml").write_text("<?xml earlier")
     played = trial.Trial("a", player.Playback(0, 1, 1, [0], 100))
-    monkeypatch.setattr(trial, "run_trial", lambda *_: played)
+    monkeypatch.setattr(trial, "run_buses", lambda *_: played)
     monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=OSError(errno.ENOSPC, "No space")))
     flags = ["--driver", "virtual", "--iface", "a", "--force", "--junit", tmp_path / "out.xml"]
     flags += ["--serial", Pty(tmp_path / "uart").path, tmp_path / "a.*"]
@@ -158,6 +158,6 @@ def test_the_verdicts_are_written_whole_or_not_at_all(monkeypatch, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_demo_finds_its_four_attacks():
+def test_the_demo_finds_its_five_attacks():
     done = command("hil", "demo")
-    assert (done.returncode, done.stdout.count("ALERT")) == (0, 4), done.stdout + done.stderr
+    assert (done.returncode, done.stdout.count("ALERT")) == (0, 5), done.stdout + done.stderr

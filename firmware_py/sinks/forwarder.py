@@ -1,0 +1,206 @@
+"""Keeps a connection to an MQTT broker, and empties the outboxes into it.
+
+paho-mqtt's own session is lost with the process, so each connection has a new client, and sends
+again whatever is not acknowledged.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from paho.mqtt.client import Client
+from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from firmware_py.config.text import decode_text
+from firmware_py.sinks.base import Notify
+from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
+from firmware_py.sinks.outbox import Outbox
+from firmware_py.sinks.records import Record
+
+KEEP_ALIVE_S = 30  # the broker publishes the last will after one and a half of these
+IN_FLIGHT = 16
+LOOP_S = 0.1
+FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
+ACKNOWLEDGE_S = 60.0  # a broker that answers pings and takes no message is as good as gone
+MAX_PASSWORD_BYTES = 4096
+OLD_PROTOCOL = "Unsupported protocol version"
+
+
+@dataclass(frozen=True)
+class Login:
+    client: str
+    user: str | None
+    password_file: Path | None
+
+    def password(self) -> str | None:
+        if self.password_file is None:
+            return None
+        with self.password_file.open("rb") as file:
+            return decode_text(file.read(MAX_PASSWORD_BYTES)).rstrip("\r\n")
+
+
+@dataclass
+class _Session:
+    """What paho's callbacks tell of one connection."""
+
+    accepted: bool = False
+    refusal: str | None = None
+    acknowledged: list[int] = field(default_factory=list)
+    in_flight: dict[int, tuple[Outbox, int]] = field(default_factory=dict)  # by message ID
+    sent: dict[Outbox, int] = field(default_factory=dict)  # the latest number of each outbox
+
+    def on_connect(self, client: Client, _: Any, flags: Any, code: ReasonCode, more: Any) -> None:
+        self.accepted, self.refusal = not code.is_failure, str(code) if code.is_failure else None
+
+    def on_publish(self, client: Client, _: Any, mid: int, code: ReasonCode, more: Any) -> None:
+        if code.is_failure:
+            self.refusal = str(code)
+        else:
+            self.acknowledged.append(mid)
+
+
+class Forwarder:
+    def __init__(
+        self, endpoint: Endpoint, login: Login, topic: str, first: Record, notify: Notify
+    ) -> None:
+        """`topic` is where the broker keeps whether the gateway is online."""
+        self.outboxes: list[Outbox] = []
+        self.heartbeat: tuple[str, bytes] | None = None
+        self.latest = first
+        self._endpoint, self._login, self._topic, self._notify = endpoint, login, topic, notify
+        # Only version 5 tells of a message that the broker's rules refuse.
+        self._protocol = MQTTProtocolVersion.MQTTv5
+        self._retry_s, self._down = FIRST_RETRY_S, False
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="forwarder", daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def close(self, seconds: float) -> None:
+        """What is not acknowledged by then stays in its outbox."""
+        self._closing.set()
+        self._thread.join(max(seconds, 0.0))
+
+    def _work(self) -> None:
+        while True:
+            client, session = self._client()
+            try:
+                self._connect(client)
+                self._converse(client, session)
+                return
+            except Exception as error:  # paho raises many kinds at a peer that is no broker
+                self._fail(str(error) or type(error).__name__, session)
+            finally:
+                if sock := client.socket():
+                    with contextlib.suppress(OSError):
+                        sock.close()
+            if self._closing.wait(self._retry_s):
+                return
+            self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
+
+    def _client(self) -> tuple[Client, _Session]:
+        session = _Session()
+        client = Client(
+            CallbackAPIVersion.VERSION2,
+            self._login.client,
+            protocol=self._protocol,
+            reconnect_on_failure=False,
+        )
+        client.on_connect, client.on_publish = session.on_connect, session.on_publish
+        client.connect_timeout = TIMEOUT_S
+        client.will_set(self._topic, self._presence(False), qos=1, retain=True)
+        return client, session
+
+    def _connect(self, client: Client) -> None:
+        if self._login.user:
+            client.username_pw_set(self._login.user, self._login.password())
+        if tls := self._endpoint.tls():
+            client.tls_set_context(tls)
+        client.connect(self._endpoint.host, self._endpoint.port, KEEP_ALIVE_S)
+
+    def _converse(self, client: Client, session: _Session) -> None:
+        """Returns only once the gateway is closing, and all has been acknowledged."""
+        self._until(client, session, lambda: session.accepted)
+        self._announce(client, session, True)
+        while True:
+            closing = self._closing.is_set()
+            self._publish(client, session)
+            if session.in_flight:
+                self._until(client, session, lambda: bool(session.acknowledged))
+                self._settle(session)
+            elif closing:
+                break
+            else:
+                self._loop(client, session)
+            self._retry_s = FIRST_RETRY_S
+            if self._down:
+                self._down = False
+                self._notify("mqtt_up", f"{self._endpoint} takes records again")
+        self._announce(client, session, False)
+        client.disconnect()
+        client.loop(LOOP_S)
+
+    def _announce(self, client: Client, session: _Session, online: bool) -> None:
+        mid = client.publish(self._topic, self._presence(online), qos=1, retain=True).mid
+        self._until(client, session, lambda: mid in session.acknowledged)
+
+    def _publish(self, client: Client, session: _Session) -> None:
+        heartbeat, self.heartbeat = self.heartbeat, None
+        if heartbeat:
+            client.publish(*heartbeat, qos=0)
+        for outbox in list(self.outboxes):
+            for stored in outbox.oldest(
+                session.sent.get(outbox, 0), IN_FLIGHT - len(session.in_flight)
+            ):
+                mid = client.publish(stored.topic, stored.payload, qos=1).mid
+                session.in_flight[mid], session.sent[outbox] = (
+                    (outbox, stored.number),
+                    stored.number,
+                )
+        session.acknowledged = [mid for mid in session.acknowledged if mid in session.in_flight]
+
+    def _settle(self, session: _Session) -> None:
+        done = [
+            session.in_flight.pop(mid) for mid in session.acknowledged if mid in session.in_flight
+        ]
+        session.acknowledged.clear()
+        for outbox in {outbox for outbox, _ in done}:
+            with contextlib.suppress(OSError):  # it is then sent again, under the same key
+                outbox.remove([number for own, number in done if own is outbox])
+
+    def _until(self, client: Client, session: _Session, done: Callable[[], bool]) -> None:
+        give_up_s = time.monotonic() + ACKNOWLEDGE_S
+        while not done():
+            self._loop(client, session)
+            if time.monotonic() > give_up_s:
+                raise TimeoutError("the broker does not answer")
+
+    def _loop(self, client: Client, session: _Session) -> None:
+        code = client.loop(LOOP_S)
+        if session.refusal:
+            raise ConnectionRefusedError(f"the broker refuses: {session.refusal}")
+        if code:
+            hint = "" if session.accepted else "; check the certificates, and the port"
+            raise ConnectionResetError(f"the connection was lost{hint}")
+
+    def _fail(self, cause: str, session: _Session) -> None:
+        if session.refusal == OLD_PROTOCOL and self._protocol == MQTTProtocolVersion.MQTTv5:
+            self._protocol = MQTTProtocolVersion.MQTTv311
+        elif not self._down:
+            self._down = True
+            self._notify("mqtt_down", f"records wait for {self._endpoint}: {cause}"[:240])
+
+    def _presence(self, online: bool) -> str:
+        own = self.latest
+        return json.dumps(
+            {"online": online, "vehicle": own.vehicle, "bundle": own.bundle, "run": own.run}
+        )

@@ -1,0 +1,239 @@
+"""MQTT, syslog, OCSF and Prometheus, against mosquitto, rsyslog, the schema and promtool."""
+
+import json
+import signal
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import jsonschema
+import pytest
+from ocsf_json_schema import OcsfJsonSchemaEmbedded, get_ocsf_schema
+
+from firmware_py.config.settings import Settings
+from firmware_py.errors import PirdError
+from firmware_py.runtime.reporter import Reporter
+from firmware_py.sinks.mqtt import Mqtt
+from firmware_py.sinks.outbox import Outbox
+from firmware_py.sinks.records import OCSF_VERSION, Record
+from tests.live import play
+from tests.servers import LOOPBACK, Broker, Rsyslog, make_certificates, program
+from tests.support import alerts, eventually, notices, of_kind, scan
+from tests.traffic import during
+from training.simulator import attack, attacked_drive, drive
+
+ATTACKED = attack(drive(2, 30), "inject", 13)[0]
+BRIEF = ATTACKED[during(ATTACKED, 10, 13.6)]
+ODD = 'a"] \\\n<1>1 {x} é\x1b'  # a name from a DBC file
+ALERT = {"event": "alert", "t": 1.0, "incident": 1, "can_id": "0x0C0", "reason": "rate"}
+ALERT |= {"severity": "high", "evidence": ODD, "message": ODD}
+
+
+def record(seq, event=ALERT):
+    return Record(event, "car 1", "b0", "r0", seq, 1.7e9)
+
+
+@pytest.fixture(scope="module")
+def pki(tmp_path_factory):
+    return make_certificates(tmp_path_factory.mktemp("pki"))
+
+
+@pytest.fixture
+def broker(tmp_path):
+    broker = Broker(tmp_path)
+    yield broker
+    broker.kill()
+
+
+@pytest.fixture
+def mqtt(broker, tmp_path):
+    """Opens the sink alone. Its notices are in `said`."""
+    opened = []
+
+    def begin(scheme="mqtt", **more):
+        settings = Settings(mqtt=f"{scheme}://{LOOPBACK}:{broker.port}", state=tmp_path, **more)
+        said = {}
+        opened.append(Mqtt(settings, record(0), said.__setitem__))
+        return opened[-1], said
+
+    yield begin
+    for sink in opened:
+        sink.close(0)
+
+
+def over_tls(pki):
+    files = [f"cafile {pki}/ca.pem", f"certfile {pki}/server.pem", f"keyfile {pki}/server.key"]
+    return [*files, "require_certificate true", "use_identity_as_username true"]
+
+
+def credentials(pki, ca="ca", own="client"):
+    files = {"tls_ca": f"{ca}.pem", "tls_cert": f"{own}.pem", "tls_key": f"{own}.key"}
+    return {key: pki / name for key, name in files.items()}
+
+
+@pytest.mark.slow
+def test_an_alert_outlives_an_outage_and_a_power_cut_and_a_will_follows(udp, broker, tmp_path):
+    flags = ["--mqtt", f"mqtt://{LOOPBACK}:{broker.port}", "--state", tmp_path, "--vehicle", "v1"]
+    gateway, bus = udp(*flags)
+    play(bus, gateway.ready() and BRIEF)
+    gateway.noticed("mqtt_down")
+    (alert,) = eventually(lambda: of_kind(gateway.events, "alert"))
+    eventually(lambda: b'"event":"alert"' in (tmp_path / "mqtt-outbox.sqlite").read_bytes())
+    eventually(lambda: not (tmp_path / "mqtt-outbox.sqlite-journal").exists())
+    gateway.popen.kill()
+    broker.start()
+    second, _ = udp(*flags)
+    (got,) = eventually(lambda: broker.records("v1/alert"))
+    assert got == got | {key: alert[key] for key in alert.keys() - {"crc"}}
+    assert (got["key"], len(got["bundle"])) == (f"v1/{alert['run']}/{alert['seq']}", 12)
+    second.popen.kill()
+    eventually(lambda: [r["online"] for r in broker.records("online")] == [True, False])
+
+
+def test_a_broker_that_hangs_and_is_killed_loses_nothing(mqtt, broker):
+    broker.start()
+    sink, said = mqtt()
+    eventually(lambda: broker.records("online"))
+    broker.process.send_signal(signal.SIGSTOP)
+    for seq in range(1, 41):
+        sink.put(record(seq), "alert")
+    time.sleep(0.3)  # some are in flight
+    broker.kill()
+    eventually(lambda: "mqtt_down" in said)
+    sink.close(time.monotonic() + 5)
+    broker.start()
+    mqtt()
+    eventually(lambda: len(broker.records("alert")) >= 40)
+    assert [r["key"] for r in broker.records("alert")] == [f"car 1/r0/{n}" for n in range(1, 41)]
+    assert broker.records("car_1/alert")[0]["message"] == ODD
+
+
+@pytest.mark.slow
+def test_a_hanging_broker_does_not_hold_up_detection(udp, broker, tmp_path):
+    broker.start().process.send_signal(signal.SIGSTOP)
+    gateway, bus = udp("--mqtt", f"mqtt://{LOOPBACK}:{broker.port}", "--state", tmp_path)
+    play(bus, gateway.ready() and BRIEF)
+    assert eventually(lambda: alerts(gateway.events)) == [("0x0C0", "rate")]
+    broker.process.send_signal(signal.SIGCONT)
+    assert eventually(lambda: broker.records("alert"))[0]["can_id"] == "0x0C0"
+    assert gateway.stop()[-1]["frames"] == len(BRIEF)
+
+
+def test_tls_with_a_client_certificate(mqtt, broker, pki):
+    broker.start(*over_tls(pki))
+    sink, said = mqtt("mqtts", **credentials(pki), format="ocsf")
+    sink.put(record(1), "alert")
+    assert (eventually(lambda: broker.records("alert"))[0]["class_uid"], said) == (2004, {})
+
+
+@pytest.mark.parametrize(
+    ("files", "words"),
+    [
+        ({"ca": "stranger"}, "verify failed"),
+        ({"own": "stranger"}, ""),
+        ({"own": "gone"}, "gone.pem"),
+    ],
+)
+def test_a_wrong_certificate_is_a_notice_and_the_alert_waits(mqtt, broker, pki, files, words):
+    broker.start(*over_tls(pki))
+    sink, said = mqtt("mqtts", **credentials(pki, **files))
+    sink.put(record(1), "alert")
+    assert words in eventually(lambda: said.get("mqtt_down"))
+    sink.close(time.monotonic() + 5)
+    assert broker.messages == []
+    mqtt("mqtts", **credentials(pki))
+    assert eventually(lambda: broker.records("alert"))[0]["seq"] == 1
+
+
+def test_a_password_is_read_from_its_file_and_shown_nowhere(udp, broker, tmp_path):
+    words = [program("mosquitto_passwd"), "-b", "-c", tmp_path / "users", "car", "right-secret"]
+    subprocess.run(words, check=True)
+    broker.start(f"password_file {tmp_path}/users")
+    (tmp_path / "password").write_text("wrong-secret\n")
+    flags = ["--mqtt-user", "car", "--mqtt-password-file", tmp_path / "password"]
+    gateway, _ = udp("--mqtt", f"mqtt://{LOOPBACK}:{broker.port}", "--state", tmp_path, *flags)
+    gateway.noticed("mqtt_down")
+    (tmp_path / "password").write_text("right-secret\n")
+    gateway.noticed("mqtt_up")
+    shown = Path(f"/proc/{gateway.popen.pid}/cmdline").read_bytes()
+    assert notices(gateway.stop()) == ["mqtt_down", "mqtt_up"]
+    assert b"secret" not in b"".join([shown, *gateway.lines, *(m[1] for m in broker.messages)])
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"mqtt": "mqtts://car:secret@host"}, "no credentials"),
+        ({"mqtt": "http://host"}, "must be like"),
+        ({"mqtt": "mqtt://host/a/#"}, "must be like"),
+        ({"mqtt": "mqtt://host", "state": None}, "--state"),
+        ({"syslog": "tcp://host:secret"}, "must be like"),
+        ({"format": "cef"}, "json or ocsf"),
+        ({"metrics": Path("metrics.txt")}, "prom"),
+    ],
+)
+def test_a_wrong_setting_is_refused_without_repeating_a_secret(tmp_path, settings, words):
+    with pytest.raises(PirdError, match=words) as error:
+        Reporter(replace(Settings(state=tmp_path), **settings))
+    assert "secret" not in str(error.value)
+
+
+def test_a_full_outbox_keeps_alerts_before_notices_within_its_quota(tmp_path):
+    outbox = Outbox(tmp_path / "outbox", 100_000)
+    dropped = sum(outbox.add(2 * bool(n % 10), str(n), bytes(500)) for n in range(300))
+    kept = [int(stored.topic) for stored in outbox.oldest(0, 300)]
+    assert set(range(0, 300, 10)) < set(kept)
+    assert 0 < dropped == 300 - len(kept)
+    assert (tmp_path / "outbox").stat().st_size < 120_000
+
+
+def test_a_damaged_outbox_is_put_aside(tmp_path):
+    (tmp_path / "outbox").write_bytes(b"x" * 5000)
+    assert Outbox(tmp_path / "outbox", 100_000).add(0, "topic", b"text") == 0
+    assert (tmp_path / "outbox.damaged").stat().st_size == 5000
+
+
+@pytest.mark.parametrize("scheme", ["udp", "tcp", "tls"])
+def test_rsyslog_parses_every_field_also_after_a_restart(scheme, pki, tmp_path, request):
+    server = Rsyslog(tmp_path)
+    request.addfinalizer(server.kill)
+    url = f"{scheme}://{LOOPBACK}:{server.port}"
+    reporter = Reporter(Settings(syslog=url, vehicle="car 1", **credentials(pki)), "b0")
+    for count in (1, 2):
+        server.start(scheme, pki)
+        reporter.send([ALERT])
+        eventually(lambda count=count: len(server.lines()) == count)
+        server.kill()
+    reporter.close()
+    *header, text = server.lines()[1]
+    sent = json.loads(text)
+    assert header == ["crit", "car_1", "pird", sent["run"], "alert"]
+    assert (sent["message"], sent["vehicle"], sent["bundle"], sent["seq"]) == (
+        ODD,
+        "car 1",
+        "b0",
+        2,
+    )
+
+
+def test_every_finding_is_valid_ocsf(profile):
+    schema = OcsfJsonSchemaEmbedded(get_ocsf_schema(version=OCSF_VERSION))
+    validator = jsonschema.Draft202012Validator(schema.get_class_schema("detection_finding", []))
+    events = [*scan(profile, attacked_drive()[0])[:-1], ALERT, ALERT | {"event": "escalate"}]
+    findings = [json.loads(record(n, event).encode("ocsf")) for n, event in enumerate(events)]
+    for finding in findings:
+        validator.validate(finding)
+    assert not validator.is_valid(findings[0] | {"can_id": "0x0C0"})
+    first = [f for f in findings if f["finding_info"]["uid"].endswith("/incident-1")]
+    assert {finding["activity_id"] for finding in first} == {1, 2, 3}
+
+
+def test_promtool_takes_the_metrics(udp, tmp_path):
+    path = tmp_path / "pird.prom"
+    gateway, bus = udp("--metrics", path, "--vehicle", ODD)
+    bus.send(gateway.ready() and BRIEF[:50])
+    eventually(lambda: path.exists() and 'channel="can0"} 50\n' in path.read_text())
+    words = [program("promtool"), "check", "metrics"]
+    done = subprocess.run(words, input=path.read_bytes(), capture_output=True)
+    assert (done.returncode, done.stdout + done.stderr) == (0, b"")
