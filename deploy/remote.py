@@ -7,8 +7,9 @@ import re
 import shlex
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -19,6 +20,7 @@ from firmware_py.errors import PirdError
 from firmware_py.runtime.calendar import TOLD
 
 SSH_FAILED = 255
+MAX_SAID_BYTES = 1 << 16
 COMMAND = '"${PIRD_ROOT:-}/opt/pird/current/pird"'
 STATE = '"${PIRD_ROOT:-}/var/lib/pird"'
 
@@ -40,22 +42,31 @@ def _tell_date() -> str:
     return f"(umask 022; set -C; rm -f {path}; echo {content} >{path}) 2>/dev/null"
 
 
+def check_destination(destination: str) -> None:
+    if not _DESTINATION.fullmatch(destination):
+        raise PirdError(f"{destination!r} is not like USER@HOST; give one such as pi@gateway.local")
+
+
 class _Failed(PirdError):
     """A command on the board, or the connection to it."""
 
 
 class Remote:
-    def __init__(self, destination: str, options: Sequence[str], scratch: Path) -> None:
-        if not _DESTINATION.fullmatch(destination):
-            raise PirdError(
-                f"{destination!r} is not like USER@HOST; give one such as pi@gateway.local"
-            )
-        self._destination = destination
+    def __init__(
+        self,
+        destination: str,
+        options: Sequence[str],
+        scratch: Path,
+        show: Callable[[str], None] | None = None,
+    ) -> None:
+        """With `show`, nobody is asked for a password, and it gets what the board says."""
+        check_destination(destination)
+        self._destination, self._show = destination, show
         # One connection serves every step, so a password is asked for once.
         shared = ["ControlMaster=auto", f"ControlPath={scratch}/ssh", "ControlPersist=20"]
         if sys.platform == "win32":  # its ssh cannot share one
             shared = []
-        usual = ["ConnectTimeout=15", "ServerAliveInterval=15"]
+        usual = ["ConnectTimeout=15", "ServerAliveInterval=15", *["BatchMode=yes"] * bool(show)]
         self._ssh = ["ssh", *(f"-o{option}" for option in [*options, *shared, *usual])]
 
     def system(self) -> str:
@@ -109,7 +120,7 @@ class Remote:
                 f"trap '' HUP; {_AS_ROOT} -c {shlex.quote(script)}; s=$?; rm -rf {folder}; exit $s"
             )
         except _Failed as error:  # it may have come before the switch, during it or after it
-            raise PirdError(f"{error}; {self._what_runs()}") from error
+            raise PirdError(f"{error}; {self.what_runs()}") from error
 
     def _scratch(self, script: str, stdin: bytes) -> str:
         scratch = self._run(script, stdin)
@@ -117,7 +128,7 @@ class Remote:
             raise PirdError(f"{self._destination} answered {scratch[:80]!r} in place of a folder")
         return scratch
 
-    def _what_runs(self) -> str:
+    def what_runs(self) -> str:
         try:
             answer = re.fullmatch(r"current=(\d*) trial=(\d*) ([a-z-]+)", self._run(_STATE, b""))
         except _Failed:
@@ -138,11 +149,13 @@ class Remote:
 
     def _run(self, script: str, stdin: bytes | None = None, output: IO[bytes] | None = None) -> str:
         """With `stdin`, return the last line printed. Without, share the terminal, for sudo."""
-        terminal = ["-t"] if stdin is None and sys.stdin.isatty() else []
+        terminal = ["-t"] if stdin is None and not self._show and sys.stdin.isatty() else []
         command = [*self._ssh, *terminal, "--", self._destination, f"sh -c {shlex.quote(script)}"]
-        done = subprocess.run(
-            command, input=stdin, stdout=None if stdin is None else output or subprocess.PIPE
-        )
+        stdout = None if stdin is None else output or subprocess.PIPE
+        if self._show:
+            done = _run_unattended(command, stdin, stdout, self._show)
+        else:
+            done = subprocess.run(command, input=stdin, stdout=stdout)
         if done.returncode == SSH_FAILED:
             raise _Failed(
                 f"ssh to {self._destination} failed; check the address, and `ssh` by hand"
@@ -150,3 +163,18 @@ class Remote:
         if done.returncode:
             raise _Failed(f"it failed on {self._destination}, as it says above")
         return ((done.stdout or b"").decode(errors="replace").strip().splitlines() or [""])[-1]
+
+
+def _run_unattended(
+    command: list[str],
+    stdin: bytes | None,
+    stdout: IO[bytes] | int | None,
+    show: Callable[[str], None],
+) -> subprocess.CompletedProcess[bytes]:
+    # A file, as the shared connection would hold a pipe open for as long as it persists.
+    with tempfile.TemporaryFile() as said:
+        done = subprocess.run(command, input=stdin or b"", stdout=stdout or said, stderr=said)
+        said.seek(0)
+        for line in said.read(MAX_SAID_BYTES).decode(errors="replace").splitlines():
+            show(line)
+    return done

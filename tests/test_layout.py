@@ -17,7 +17,7 @@ from training.detectors import DETECTORS
 from training.learners import PER_ID, WHOLE_BUS
 from training.learning.options import MODELS
 
-RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib"}
+RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib", "paho"}
 TRAINING = RUNTIME | {
     "training",
     "sklearn",
@@ -27,6 +27,7 @@ TRAINING = RUNTIME | {
     "tqdm",
     "cantools",
     "matplotlib",
+    "distributed",
 }
 EXPORT = TRAINING | {"export", "skl2onnx", "onnx"}
 ALLOWED = {
@@ -45,7 +46,7 @@ LAYERS = {
     "bundle logs sources sinks runtime cli",
     "training": "data simulator detectors learners learning evaluation paper report cli",
     "export": "onnx_graph converters write summary",
-    "deploy": "board packaging card remote evidence cli",
+    "deploy": "board packaging card remote fleet evidence cli",
     "hil": "playback monitor rig bench cli replay",
 }
 MAX_LOOSE_MODULES = 6

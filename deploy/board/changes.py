@@ -7,11 +7,12 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from .system import CURRENT, Failure, say, target_of
+from .system import CURRENT, Failure, describe_links, say, target_of
 
 FLAG = "--allow-weakening"
 DIGEST_DIGITS = 8  # enough to tell two apart by eye
 SHOWN = ("board", "hat", "iface", "bitrate", "data_bitrate", "sample_point", "data_sample_point")
+SHOWN_SETTINGS = ("serial", "baud", "journal", "vehicle", "mqtt", "syslog", "format", "metrics")
 
 
 def review(release: Path, allow_weakening: bool) -> None:
@@ -48,7 +49,8 @@ def _summary(release: Path) -> dict[str, str]:
         "mode": "acknowledging" if _acknowledges(release) else "listen-only",
         "trusted key": ", ".join(_digest([key.encode()]) for key in sorted(keys or ())),
         **{key: target.get(key) for key in SHOWN},
-        **{key: setting(release, key) for key in ("serial", "baud", "journal")},
+        "buses": target.get("channels") and describe_links(target),
+        **{key: setting(release, key) for key in SHOWN_SETTINGS},
     }
     return {key.replace("_", " "): str(value or "none") for key, value in facts.items()}
 

@@ -1,4 +1,4 @@
-"""Brings up the CAN interface: listen-only, unless the kit was built for a bench."""
+"""Brings up each CAN interface: listen-only, unless the kit was built for a bench."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from .files import write_atomically
-from .system import ROOT, Failure, attempt, run, say
+from .system import ROOT, Failure, attempt, kernel_name, links_of, run, say
 
 RECEIVE_BUFFER_BYTES = 8 << 20
 APPEAR_S = 5
@@ -31,15 +31,29 @@ def bring_up(target: Mapping[str, Any]) -> None:
         _write_register(address, value)
     for module in ("can_raw", *target["modules"]):
         attempt("modprobe", module)
+    failures = []
+    for link in links_of(target):  # one that fails does not keep another down
+        try:
+            _bring_up_one(link)
+        except Failure as failure:
+            failures.append(str(failure))
+    if failures:
+        raise Failure("; ".join(failures))
+
+
+def _bring_up_one(target: Mapping[str, Any]) -> None:
     iface, give_up_s = target["iface"], time.monotonic() + APPEAR_S
-    while not (ROOT / "sys/class/net" / iface).exists():
+    while not (name := kernel_name(target)):
         if time.monotonic() > give_up_s:
             say(f"{iface} is not there; it is brought up when it appears.")
             return
         time.sleep(0.1)
     for tries_left in reversed(range(TRIES)):  # a controller can be slow to answer after power-on
         try:
-            (link,) = json.loads(run("ip", "-json", "-details", "link", "show", "dev", iface))
+            (link,) = json.loads(run("ip", "-json", "-details", "link", "show", "dev", name))
+            # A second name, and no new one: a release that knows it as can0 still finds it.
+            if iface not in (name, *link.get("altnames", ())):
+                run("ip", "link", "property", "add", "dev", name, "altname", iface)
             if not _is_as_wanted(target, link):
                 _configure(target, link)
             break

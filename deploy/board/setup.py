@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from . import bootfiles
 from .files import link_atomically, write_atomically
 from .switch import CAN, INSTALLED_UNITS
-from .system import ROOT, STATE, Failure, attempt, run, say, target_of
+from .system import ROOT, STATE, Failure, attempt, links_of, run, say, target_of
 
 USER = "pird"
 BOOT = ROOT / "boot/firmware"
@@ -34,15 +35,26 @@ def claim_hardware(release: Path) -> None:
     getty = f"serial-getty@{Path(target['serial']).resolve().name}.service"
     for unit in (getty, *target["mask"]):
         attempt("systemctl", "mask", "--now", unit)
-    if target["driver"] == "socketcan":  # an adapter that is plugged in again comes up again
-        wants = (
-            ROOT / f"etc/systemd/system/sys-subsystem-net-devices-{target['iface']}.device.wants"
-        )
-        link_atomically(wants / CAN, INSTALLED_UNITS / CAN)
-        run("systemctl", "daemon-reload")
+    if target["driver"] == "socketcan":
+        _hook_links(links_of(target))
     if target["config"] and (BOOT / "config.txt").is_file():
         changes = bootfiles.with_backups(bootfiles.edits(BOOT, target["config"]))
         for path, content in changes.items():
             write_atomically(path, content)
         if changes:
             say("The boot settings changed: reboot for the CAN hardware and the UART.")
+
+
+def _hook_links(links: list[dict[str, Any]]) -> None:
+    """A controller that appears late, or is plugged in again, is brought up then."""
+    rules = ""
+    for link in links:
+        if device := link.get("device"):
+            rules += f'ACTION=="add", SUBSYSTEM=="net", KERNELS=="{device}", '
+            rules += f'TAG+="systemd", ENV{{SYSTEMD_WANTS}}+="{CAN}"\n'
+        else:
+            wants = f"etc/systemd/system/sys-subsystem-net-devices-{link['iface']}.device.wants"
+            link_atomically(ROOT / wants / CAN, INSTALLED_UNITS / CAN)
+    if rules:
+        write_atomically(ROOT / "etc/udev/rules.d/80-pird-can.rules", rules.encode())
+    run("systemctl", "daemon-reload")

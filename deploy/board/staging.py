@@ -12,6 +12,7 @@ import sys
 import zipfile
 from pathlib import Path
 
+from . import unit
 from .changes import setting
 from .files import write_atomically
 from .system import CURRENT, PREVIOUS, RELEASES, Failure, run, say, target_of
@@ -49,6 +50,7 @@ def stage(kit: Path) -> Path:
         _place(kit / name, release, name)
     if SUPPRESS in names:
         _adopt_suppress(release)
+    unit.fit_to_settings(release)
     (release / "pird").chmod(0o755)
     say("Running the self-test.")
     flags = ["--config", release / "gateway.toml", "--self-test", release / "selftest.json"]

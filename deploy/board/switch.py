@@ -14,7 +14,18 @@ import time
 from pathlib import Path
 
 from .files import link_atomically, write_atomically
-from .system import CURRENT, PREVIOUS, ROOT, Failure, attempt, run, say, target_of
+from .system import (
+    CURRENT,
+    PREVIOUS,
+    ROOT,
+    Failure,
+    attempt,
+    kernel_name,
+    links_of,
+    run,
+    say,
+    target_of,
+)
 
 GATEWAY, CAN = "pird-gateway.service", "pird-can.service"
 TRIAL_UNITS = ROOT / "run/systemd/system"
@@ -26,8 +37,8 @@ STAY_UP_S = 4
 
 def switch_to(release: Path) -> None:
     before = CURRENT.resolve() if CURRENT.exists() else None
-    if before and _has_interface(before) and not _has_interface(release):
-        iface = target_of(release)["iface"]
+    if before and any(_interfaces(before).values()) and not any(_interfaces(release).values()):
+        iface = " or ".join(_interfaces(release))
         raise Failure(f"{iface} does not exist here, unlike the interface in use; check --iface")
     say(f"Starting release {release.name}.")
     _disarm()
@@ -95,9 +106,9 @@ def _reviews_changes(release: Path) -> bool:
     return (release / "board/changes.py").exists()
 
 
-def _has_interface(release: Path) -> bool:
-    iface: str = target_of(release)["iface"]
-    return (ROOT / "sys/class/net" / iface).exists()  # an absolute one is a device's path
+def _interfaces(release: Path) -> dict[str, bool]:
+    """Whether each is there."""
+    return {link["iface"]: bool(kernel_name(link)) for link in links_of(target_of(release))}
 
 
 def _last_error() -> str | None:

@@ -7,6 +7,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,3 +46,28 @@ def attempt(*command: object) -> bool:
 def target_of(release: Path) -> dict[str, Any]:
     target: dict[str, Any] = json.loads((release / "target.json").read_bytes())
     return target
+
+
+def links_of(target: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """The target as each of its interfaces has it."""
+    return [{**target, **channel} for channel in target.get("channels") or [{}]]
+
+
+def describe_links(target: Mapping[str, Any]) -> str:
+    return " and ".join(
+        (f"{link['bus']} on " if "bus" in link else "")
+        + f"{link['iface']} at {link['bitrate']}"
+        + (f"/{link['data_bitrate']}" if link["data_bitrate"] else "")
+        + " bit/s"
+        for link in links_of(target)
+    )
+
+
+def kernel_name(link: Mapping[str, Any]) -> str | None:
+    """What the kernel calls it on this boot, if it is there."""
+    if link.get("device"):
+        return next(
+            (path.name for path in ROOT.glob(f"sys/bus/*/devices/{link['device']}/net/*")), None
+        )
+    iface: str = link["iface"]  # an absolute one is a device's path
+    return iface if (ROOT / "sys/class/net" / iface).exists() else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from deploy.board.system import describe_links
 from deploy.cli import recipe
 from firmware_py import cli
 from firmware_py.errors import PirdError
@@ -37,7 +38,7 @@ def execute(args: argparse.Namespace) -> int:
     mode = "acknowledging, for a bench" if target["bench"] else "listen-only"
     print(
         f"Wrote {cli.printable(str(args.out))}, {len(kit) / 1e6:.1f} MB: {target['board']} with "
-        f"{target['system']} (Python {target['python']}), {target['iface']} at {target['bitrate']} "
-        f"bit/s, {mode}; events on {target['serial']}."
+        f"{target['system']} (Python {target['python']}), {cli.printable(describe_links(target))}, "
+        f"{mode}; events on {target['serial']}."
     )
     return 0

@@ -1,43 +1,75 @@
-"""Install or update a board over ssh: a whole kit, or only its --bundle or its --suppress file."""
+"""Install or update boards over ssh: a whole kit, or only its --bundle or its --suppress file."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from contextlib import closing
+from typing import TYPE_CHECKING
 
 from deploy.cli import recipe
 from firmware_py import cli
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import scratch_folder
 
+if TYPE_CHECKING:
+    from deploy.remote import Remote
+
 
 def configure(parser: cli.Parser) -> None:
     add = parser.add_argument
     add("destination", metavar="USER@HOST")
+    add("more", nargs="*", metavar="USER@HOST", help="more boards, which must ask for no password")
+    add("--jobs", type=cli.integer(1, 64), default=4, metavar="N", help="boards at a time (4)")
+    add("--keep-going", action="store_true", help="go on to other boards after a failure")
     add("--rollback", action="store_true", help="go back to the release before")
     add("-o", "--ssh-option", action="append", default=[], metavar="KEY=VALUE", help="as for ssh")
     recipe.add_flags(parser, required=False)
 
 
 def execute(args: argparse.Namespace) -> int:
-    from deploy.packaging import kit
-    from deploy.remote import Remote
+    from deploy.remote import Remote, check_destination
 
-    suppress = getattr(args, "suppress", None)
-    if args.rollback and (args.kit or args.bundle or suppress or recipe.describes_board(args)):
-        raise PirdError("--rollback installs nothing; leave out the kit's flags")
-    weaken = getattr(args, "allow_weakening", False)
-    with (
-        scratch_folder() as scratch,
-        closing(Remote(args.destination, args.ssh_option, scratch)) as remote,
-    ):
-        if args.rollback:
-            remote.roll_back(weaken)
-        elif (args.bundle or suppress) and not (args.kit or recipe.describes_board(args)):
-            files = kit.bundle_part(args.bundle, args.allow_simulated, None) if args.bundle else {}
-            remote.install(
-                kit.bundle_kit(files | (kit.suppress_part(suppress, None) if suppress else {}))
-            )
-        else:
-            remote.install(recipe.given_or_built(args, remote.system), weaken)
+    hosts = list(dict.fromkeys([args.destination, *getattr(args, "more", ())]))
+    for host in hosts:
+        check_destination(host)
+    if len(hosts) > 1:
+        return _push_to_fleet(hosts, args)
+    act = _action(args)
+    with scratch_folder() as scratch, closing(Remote(hosts[0], args.ssh_option, scratch)) as remote:
+        act(remote)
+    return 0
+
+
+def _action(args: argparse.Namespace) -> Callable[[Remote], None]:
+    from deploy.packaging import kit
+
+    suppress, weaken = getattr(args, "suppress", None), getattr(args, "allow_weakening", False)
+    if args.rollback:
+        if args.kit or args.bundle or suppress or recipe.describes_board(args):
+            raise PirdError("--rollback installs nothing; leave out the kit's flags")
+        return lambda remote: remote.roll_back(weaken)
+    if (args.bundle or suppress) and not (args.kit or recipe.describes_board(args)):
+        files = kit.bundle_part(args.bundle, args.allow_simulated, None) if args.bundle else {}
+        update = kit.bundle_kit(files | (kit.suppress_part(suppress, None) if suppress else {}))
+        return lambda remote: remote.install(update)
+    kit_for = recipe.source_of_kits(args)
+    return lambda remote: remote.install(kit_for(remote.system), weaken)
+
+
+def _push_to_fleet(hosts: list[str], args: argparse.Namespace) -> int:
+    from deploy import fleet
+
+    if args.vehicle:
+        raise PirdError(
+            "--vehicle would give every board one name; leave it out for their host names"
+        )
+    results = fleet.visit(hosts, args.ssh_option, _action(args), args.jobs, args.keep_going)
+    width = max(map(len, hosts))
+    for host, outcome, detail in (("board", "result", "detail"), *results):
+        print(cli.printable(f"{host:{width}}  {outcome:9}  {detail}".rstrip()))
+    if left := sum(result.outcome != fleet.DONE for result in results):
+        raise PirdError(
+            f"{left} of {len(hosts)} boards are not done; see the table, and push again"
+        )
     return 0

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import re
+import threading
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 from deploy.board.changes import FLAG
-from deploy.packaging import bittiming
-from deploy.packaging.hardware import BOARDS, HATS, PYTHONS, Hat
+from deploy.cli import channels, outputs
+from deploy.packaging.hardware import BOARDS, HATS, PYTHONS
 from firmware_py import cli
 from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
@@ -18,12 +19,13 @@ DEFAULT_KIT = Path("kit.tar.gz")
 WHOLE_KIT_FLAGS = ("board", "hat", "bitrate")
 OTHER_FLAGS = (
     *("data_bitrate", "sample_point", "data_sample_point", "os", "iface", "serial", "baud"),
-    *("bench", "journal", "no_journal", "trusted_key"),
+    *("bench", "journal", "no_journal", "trusted_key", "bus", *outputs.FLAGS),
 )
 SAMPLE_POINTS = (0.5, 0.95)  # what controllers can do lies between these
 
-_DEVICE = re.compile(r"/dev/[A-Za-z0-9_./:+-]{1,200}")
-_INTERFACE = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,14}")
+FindSystem = Callable[[], str | None]
+
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def add_flags(parser: cli.Parser, required: bool) -> None:
@@ -36,12 +38,18 @@ def add_flags(parser: cli.Parser, required: bool) -> None:
             action="store_true",
             help="let a listen-only board acknowledge, or drop or replace its trusted key",
         )
-    add, bitrate = parser.add_argument_group("the kit").add_argument, cli.integer(10_000, 10**7)
+    add = parser.add_argument_group("the kit").add_argument
     add("--bundle", type=Path, required=required, metavar="DIR")
     add("--board", choices=BOARDS, required=required)
     add("--hat", choices=HATS, required=required, metavar="NAME", help=", ".join(HATS))
-    add("--bitrate", type=cli.integer(10_000, 10**6), required=required, metavar="N", help="bit/s")
-    add("--data-bitrate", type=bitrate, metavar="N", help="for CAN FD")
+    add("--bitrate", type=cli.integer(*channels.BITRATES), metavar="N", help="bit/s")
+    add("--data-bitrate", type=cli.integer(*channels.DATA_BITRATES), metavar="N", help="for CAN FD")
+    add(
+        "--bus",
+        action="append",
+        metavar="NAME=CHANNEL,BITRATE[,DATA_BITRATE]",
+        help="for each of several buses: 0 or 1 on a HAT, or an adapter's interface",
+    )
     for flag, default in (("--", "80 with CAN FD, else the kernel's"), ("--data-", "80")):
         add(f"{flag}sample-point", type=_share, metavar="PERCENT", help=f"(default: {default})")
     add("--os", choices=PYTHONS, help="(default: what the card or board has, else the first known)")
@@ -60,82 +68,84 @@ def add_flags(parser: cli.Parser, required: bool) -> None:
     add("--trusted-key", type=Path, metavar="FILE.pub", help="accept only bundles that it signed")
     add("--allow-simulated", action="store_true", help="accept the simulated vehicle's bundle")
     add("--wheels", type=Path, metavar="DIR", help="take the wheels from here, with no network")
+    outputs.add_flags(parser)
 
 
 def describes_board(args: argparse.Namespace) -> bool:
     return any(getattr(args, name, None) for name in (*WHOLE_KIT_FLAGS, *OTHER_FLAGS))
 
 
-def given_or_built(args: argparse.Namespace, find_system: Callable[[], str | None]) -> bytes:
+def given_or_built(args: argparse.Namespace, find_system: FindSystem) -> bytes:
+    return source_of_kits(args)(find_system)
+
+
+def source_of_kits(args: argparse.Namespace) -> Callable[[FindSystem], bytes]:
+    """Checks the flags now. Each kit is built once, for the first board that has its system."""
     from deploy.packaging.kit import read_kit
 
     described = args.bundle or getattr(args, "suppress", None) or describes_board(args)
     if args.kit and described:
         raise PirdError("--kit is already built; leave it out, or the flags that describe a kit")
-    return build(args, find_system) if described else read_kit(args.kit or DEFAULT_KIT)
+    if described:
+        return _builder(args)
+    kit = read_kit(args.kit or DEFAULT_KIT)
+    return lambda _: kit
 
 
-def build(args: argparse.Namespace, find_system: Callable[[], str | None] = lambda: None) -> bytes:
+def build(args: argparse.Namespace, find_system: FindSystem = lambda: None) -> bytes:
+    return _builder(args)(find_system)
+
+
+def _builder(given: argparse.Namespace) -> Callable[[FindSystem], bytes]:
     from deploy.packaging import kit
-    from deploy.packaging.wheels import fetch_wheels
+    from deploy.packaging.wheels import FOR_MQTT, fetch_wheels
+    from firmware_py.bundle import bus_folders
 
-    if missing := [f"--{name}" for name in ("bundle", *WHOLE_KIT_FLAGS) if not getattr(args, name)]:
+    # A program may have made `given` itself, without the flags that are newer than it.
+    args = argparse.Namespace(**{**dict.fromkeys((*OTHER_FLAGS, "suppress")), **vars(given)})
+    needed = ("bundle", "board", "hat", "bus" if args.bus else "bitrate")
+    if missing := [f"--{name}" for name in needed if not getattr(args, name)]:
         raise PirdError(f"a kit needs {' and '.join(missing)} too")
-    # A program may have made `args` itself, without the flags that are newer than it.
-    args = argparse.Namespace(**{**dict.fromkeys(OTHER_FLAGS), **vars(args)})
-    board, hat = BOARDS[args.board], HATS[args.hat]
-    if not hat.fits(board):
-        fitting = ", ".join(name for name, other in HATS.items() if other.fits(board))
-        raise PirdError(f"--hat {args.hat} does not go with a {board.about}; choose from {fitting}")
-    _check_timing(args, hat)
-    if hat.iface == board.own_iface and not (hat.boards or args.iface):
-        raise PirdError(
-            f"on a {board.about}, {hat.iface} is the built-in controller; name the adapter with "
-            "--iface, as `ip link` shows it there"
-        )
-    iface, serial = args.iface or hat.iface, args.serial or board.serial
-    if not (_INTERFACE if hat.driver == "socketcan" else _DEVICE).fullmatch(iface):
-        raise PirdError(f"--iface {iface!r} is not a name like {hat.iface}")
-    if not _DEVICE.fullmatch(serial):
+    board = BOARDS[args.board]
+    hat, wired = channels.hat_and_channels(args, board)
+    serial, back_ends = args.serial or board.serial, outputs.settings_of(args)
+    if not channels.DEVICE.fullmatch(serial):
         raise PirdError(f"--serial {serial!r} is not a device path like {board.serial}")
-    if iface == serial:
-        raise PirdError(f"{iface} cannot be both the adapter and the serial line; check --serial")
+    if any(channel.iface == serial for channel in wired):
+        raise PirdError(f"{serial} cannot be both the adapter and the serial line; check --serial")
     bundle = kit.bundle_part(args.bundle, args.allow_simulated, args.trusted_key)
-    if suppress := getattr(args, "suppress", None):
-        bundle |= kit.suppress_part(suppress, args.trusted_key)
-    system = args.os or find_system() or board.systems[0]
-    if system not in board.systems:
-        raise PirdError(
-            f"a {board.about} runs {' or '.join(board.systems)}, not {system}; check --board"
+    channels.check_buses(wired, bus_folders(args.bundle))
+    if args.suppress:
+        bundle |= kit.suppress_part(args.suppress, args.trusted_key)
+
+    @cache
+    def for_system(system: str) -> bytes:
+        if system not in board.systems:
+            raise PirdError(
+                f"a {board.about} runs {' or '.join(board.systems)}, not {system}; check --board"
+            )
+        target = kit.Target(
+            *(board, hat, system, PYTHONS[system], wired[0].iface, wired[0].bitrate, serial),
+            baud=args.baud or Settings.baud,
+            data_bitrate=wired[0].data_bitrate,
+            bench=args.bench,
+            journal=args.journal or not args.no_journal,
+            trusted_key=args.trusted_key,
+            sample_point=args.sample_point,
+            data_sample_point=args.data_sample_point,
+            channels=wired if args.bus else (),
+            outputs=back_ends,
         )
-    target = kit.Target(
-        *(board, hat, system, PYTHONS[system], iface, args.bitrate, serial),
-        baud=args.baud or Settings.baud,
-        data_bitrate=args.data_bitrate,
-        bench=args.bench,
-        journal=args.journal or not args.no_journal,
-        trusted_key=args.trusted_key,
-        sample_point=args.sample_point,
-        data_sample_point=args.data_sample_point,
-    )
-    return kit.whole_kit(target, bundle, fetch_wheels(target.python, board.machine, args.wheels))
+        extras = FOR_MQTT if args.mqtt else ()
+        wheels = fetch_wheels(target.python, board.machine, args.wheels, extras)
+        return kit.whole_kit(target, bundle, wheels)
 
+    def for_board(find_system: FindSystem) -> bytes:
+        system = args.os or find_system() or board.systems[0]
+        with _ONE_AT_A_TIME:
+            return for_system(system)
 
-def _check_timing(args: argparse.Namespace, hat: Hat) -> None:
-    if args.data_bitrate and not hat.fd:
-        raise PirdError(f"--hat {args.hat} has no CAN FD; leave out --data-bitrate")
-    if args.data_bitrate and args.data_bitrate < args.bitrate:
-        raise PirdError("--data-bitrate is below --bitrate, which CAN FD forbids; check both")
-    if args.data_sample_point and not args.data_bitrate:
-        raise PirdError("--data-sample-point is for CAN FD; add --data-bitrate")
-    if hat.bitrates and args.bitrate not in hat.bitrates:
-        rates = ", ".join(map(str, hat.bitrates))
-        raise PirdError(f"--hat {args.hat} can only run at {rates} bit/s; check --bitrate")
-    if args.sample_point and hat.driver != "socketcan":
-        raise PirdError(f"--hat {args.hat} has a fixed sample point; leave out --sample-point")
-    bittiming.check(hat, "nominal", args.bitrate, args.sample_point)
-    if args.data_bitrate:
-        bittiming.check(hat, "data", args.data_bitrate, args.data_sample_point)
+    return for_board
 
 
 def _share(text: str) -> float:

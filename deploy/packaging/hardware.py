@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 
 from firmware_py.config.settings import parse_toml
@@ -36,6 +36,7 @@ class Hat:
     bitrates: Sequence[int] = ()  # if it cannot do just any
     controller: str | None = None  # where its limits are known
     clock_hz: int = 0
+    channels: Sequence[str] = ()  # the SPI address of each, if it has several
 
     def fits(self, board: Board) -> bool:
         return board.name in self.boards if self.boards else bool(board.config or not self.config)
@@ -50,4 +51,9 @@ HATS = {
     alias: Hat(name, **entry)
     for name, entry in _DATA["hats"].items()
     for alias in (name, *entry.get("also", ()))
+}
+# The same products with both channels on. In other respects, each is `like` one of those above.
+TWO_CHANNEL_HATS = {
+    name: replace(HATS[entry.pop("like")], name=name, **entry)
+    for name, entry in _DATA["two_channels"].items()
 }

@@ -9,8 +9,8 @@ import json
 import tarfile
 import time
 import zlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ import firmware_py
 from deploy import board as installer
 from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
-from firmware_py.bundle import MANIFEST, load_bundle, selftest, signature
+from firmware_py.bundle import load_buses, read_files, selftest, signature
 from firmware_py.bundle.suppressions import entries_for_today, load_entries
 from firmware_py.errors import PirdError
 
@@ -31,6 +31,15 @@ MAX_UNPACKED_BYTES = 400_000_000
 STATE_FOLDER = "/var/lib/pird"
 TRUSTED_KEY = "trusted_key.pub"
 SUPPRESS = "suppress.toml"
+
+
+@dataclass(frozen=True)
+class Channel:
+    bus: str  # its name in the bundle
+    iface: str
+    bitrate: int
+    data_bitrate: int | None = None
+    device: str | None = None  # the controller's address; the board gives it the name `iface`
 
 
 @dataclass(frozen=True)
@@ -49,6 +58,8 @@ class Target:
     trusted_key: Path | None = None
     sample_point: float | None = None  # as a share of the bit
     data_sample_point: float | None = None
+    channels: Sequence[Channel] = ()  # if any, `iface` and the bitrates above are the first one's
+    outputs: Mapping[str, str] = field(default_factory=dict)  # more of the gateway's settings
 
 
 def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, bytes]) -> bytes:
@@ -57,12 +68,11 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
     files = {**bundle, "gateway.toml": settings.encode()}
     files |= {f"wheels/{name}": content for name, content in wheels.items()}
     files |= _runtime()
-    usual_point = FD_SAMPLE_POINT if target.data_bitrate else None
     if target.trusted_key:
         files[TRUSTED_KEY] = "".join(
             f"{k}\n" for k in signature.public_keys(target.trusted_key)
         ).encode()
-    description = {
+    description: dict[str, object] = {
         "board": target.board.name,
         "hat": target.hat.name,
         "system": target.system,
@@ -72,8 +82,7 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
         "iface": target.iface,
         "bitrate": target.bitrate,
         "data_bitrate": target.data_bitrate,
-        "sample_point": target.sample_point or usual_point,
-        "data_sample_point": target.data_sample_point or usual_point,
+        **_sample_points(target, target.data_bitrate),
         "bench": target.bench,
         "serial": target.serial,
         "config": [*target.hat.config, *target.board.config],
@@ -81,7 +90,20 @@ def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, 
         "modules": target.hat.modules,
         "pinmux": target.hat.pinmux,
     }
+    if target.channels:
+        description["channels"] = [
+            asdict(channel) | _sample_points(target, channel.data_bitrate)
+            for channel in target.channels
+        ]
     return _archive({**files, "target.json": json.dumps(description, indent=1).encode()})
+
+
+def _sample_points(target: Target, data_bitrate: int | None) -> dict[str, float | None]:
+    usual = FD_SAMPLE_POINT if data_bitrate else None
+    return {
+        "sample_point": target.sample_point or usual,
+        "data_sample_point": target.data_sample_point or usual,
+    }
 
 
 def bundle_kit(bundle: Mapping[str, bytes]) -> bytes:
@@ -116,17 +138,16 @@ def unix_text(content: bytes) -> bytes:
 
 def bundle_part(folder: Path, allow_simulated: bool, trusted_key: Path | None) -> dict[str, bytes]:
     """A checked bundle's files, and the results that the board must reproduce with it."""
-    profile = load_bundle(folder, partial(signature.verify, trusted_key) if trusted_key else None)
-    if profile.origin.get("simulated") and not allow_simulated:
+    profiles = load_buses(folder, partial(signature.verify, trusted_key) if trusted_key else None)
+    if any(p.origin.get("simulated") for p in profiles.values()) and not allow_simulated:
         raise PirdError(
             f"{folder} was trained on the simulated vehicle and protects no real one; "
             "export with --benign, or add --allow-simulated for a bench"
         )
-    names = [MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["sha256"]]
-    files = {f"bundle/{name}": (folder / name).read_bytes() for name in names}
+    files = {f"bundle/{name}": content for name, content in read_files(folder).items()}
     if (signed := folder / signature.SIGNATURE).is_file():
         files[f"bundle/{signed.name}"] = unix_text(signed.read_bytes())
-    return {**files, "selftest.json": json.dumps(selftest.results(profile)).encode()}
+    return {**files, "selftest.json": json.dumps(selftest.results_of(profiles)).encode()}
 
 
 def suppress_part(path: Path, trusted_key: Path | None) -> dict[str, bytes]:
@@ -181,6 +202,7 @@ def _settings(target: Target) -> str:
         "bitrate": target.bitrate,
         "serial": target.serial,
         "baud": target.baud,
+        **target.outputs,
     }
     if target.trusted_key:
         values["trusted_key"] = TRUSTED_KEY
@@ -190,6 +212,9 @@ def _settings(target: Target) -> str:
         values["bench"] = True
     if target.hat.driver == "slcan":  # an adapter that refuses to be silent then stays closed
         values["driver_options.listen_only"] = not target.bench
+    for channel in target.channels:
+        key = f"buses.{json.dumps(channel.bus, ensure_ascii=False)}"
+        values |= {f"{key}.iface": channel.iface, f"{key}.bitrate": channel.bitrate}
     # For text without control characters, JSON's notation is TOML's too.
     return "".join(f"{key} = {json.dumps(v, ensure_ascii=False)}\n" for key, v in values.items())
 

@@ -2,7 +2,9 @@
 
 import json
 import os
+import select
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -45,8 +47,8 @@ def is_up():
     return service()["ActiveState"] == "active"
 
 
-def link():
-    return json.loads(sh("ip -j -d -s link show can0")["out"])[0]
+def link(name="can0"):
+    return json.loads(sh(f"ip -j -d -s link show {name}")["out"])[0]
 
 
 def install(name, flag=""):
@@ -128,6 +130,25 @@ def recording():
     recorder.wait()
 
 
+def two_buses():
+    """can1 and can3 play the workstation's adapters."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as syslog:
+        syslog.bind(("127.0.0.1", 5514))
+        note("pci", sh("ls -d /sys/bus/pci/devices/*/net/*")["out"])
+        note("two", install("two"))
+        note("two_links", [link(name) for name in ("can-first", "can-second")])
+        sh("ip link set can3 txqueuelen 100 up type can bitrate 250000")
+        flags = "--bus power=can1 --bus body=can3 /host/two-attack.log"
+        note("two_replay", sh(f"cd /host/source && python3 hil/replay.py {flags}", PYTHON))
+        note("metrics", Path("/run/pird-metrics/pird.prom").read_text())
+        note("state", sh("ls /var/lib/pird")["out"])
+        lines = []
+        while select.select([syslog], [], [], 1)[0]:
+            lines.append(syslog.recv(1 << 16).decode())
+        note("syslog", lines)
+    note("one_again", {**sh("pird rollback"), **service()})
+
+
 def first_boot():
     wait_for(lambda: not Path("/boot/firmware/pird/kit.tar.gz").exists())
     note("installed", service())
@@ -154,6 +175,7 @@ def first_boot():
         note(name, install(name))
     note("rollback", {**sh("pird rollback"), **service()})
     with_a_core_offline()
+    two_buses()
 
 
 def second_boot():

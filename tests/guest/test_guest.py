@@ -17,9 +17,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from deploy.board.unit import METRICS
 from deploy.packaging import kit
 from deploy.packaging.hardware import BOARDS, HATS
-from deploy.packaging.wheels import fetch_wheels
+from deploy.packaging.wheels import FOR_MQTT, fetch_wheels
 from firmware_py.events import decode
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines
@@ -37,6 +38,7 @@ from tests.support import (
     notices,
     of_kind,
 )
+from tests.traffic import write_buses
 
 pytestmark = [pytest.mark.guest, needs_data]
 
@@ -106,9 +108,46 @@ def prepare_updates(host):
     target = dataclasses.replace(target, trusted_key=public)
     broken = kit.whole_kit(target, part, fetch_wheels("3.11", "aarch64", None))
     (host / "broken.tar.gz").write_bytes(broken)
+    prepare_two_buses(host, private, public)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
     pip += ["--python-version=3.11", "--platform=manylinux_2_28_aarch64", "--only-binary=:all:"]
     subprocess.run([*pip, "--target", host / "jetson", JETSONS_ONNXRUNTIME], check=True)
+
+
+def prepare_two_buses(host, private, public):
+    """PCI addresses stand in for SPI's. The same ID is attacked on one bus only."""
+    work, bundle = host / "source", host / "two"
+    drives = [load_log(log) for log in sorted(work.glob("drive*.log"))]
+    logs = [write_buses(host / f"two{n}.log", power=own, body=own) for n, own in enumerate(drives)]
+    succeed("export", "--benign", *logs, "--out", bundle, "--sign", private)
+    attack = load_log(work / "attack.log")
+    calm = attack[attack.t_us < attack.t_us[0] + 6 * 10**6]
+    write_buses(host / "two-attack.log", power=attack, body=calm)
+    channels = [
+        kit.Channel("power", "can-first", 500_000, None, "0000:00:02.0"),
+        kit.Channel("body", "can-second", 250_000, None, "0000:00:10.0"),
+    ]
+    outputs = {"syslog": "udp://127.0.0.1:5514", "metrics": METRICS, "vehicle": "guest"}
+    outputs["mqtt"] = "mqtt://127.0.0.1:5883"
+    target = kit.Target(
+        *(
+            BOARDS["pi4"],
+            HATS["usb"],
+            "bookworm",
+            "3.11",
+            "can-first",
+            500_000,
+            "/dev/ttyS0",
+            115_200,
+        ),
+        trusted_key=public,
+        bench=True,
+        channels=channels,
+        outputs=outputs,
+    )
+    wheels = fetch_wheels("3.11", "aarch64", None, FOR_MQTT)
+    part = kit.bundle_part(bundle, False, public)
+    (host / "two.tar.gz").write_bytes(kit.whole_kit(target, part, wheels))
 
 
 def boot(host, disk, uart, cable=os.devnull):
@@ -116,7 +155,8 @@ def boot(host, disk, uart, cable=os.devnull):
     qemu = "qemu-system-aarch64 -M virt -accel tcg -cpu cortex-a72 -smp 2 -m 1024 -nic none"
     qemu += " -display none -monitor none -no-reboot -device virtio-blk-pci,drive=disk"
     qemu += " -object can-bus,id=bus -device kvaser_pci,canbus=bus -device kvaser_pci,canbus=bus"
-    qemu += " -device pci-serial,chardev=uart"
+    qemu += " -device pci-serial,chardev=uart -object can-bus,id=second"
+    qemu += "".join(f" -device kvaser_pci,canbus=second,addr={slot}" for slot in ("10", "11"))
     options = {
         "-kernel": IMAGE / "vmlinuz",
         "-initrd": IMAGE / "initrd",
@@ -254,6 +294,24 @@ def test_updates_and_rollbacks(guest):
     assert "mode: listen-only -> acknowledging" in guest["bench"]["out"]
     assert "would drop the trusted key" in guest["keyless"]["err"]
     assert "release 3 is running again" in guest["broken"]["err"]
+
+
+def test_two_buses_get_their_names_and_bitrates_and_only_one_an_alert(guest):
+    assert (guest["two"]["status"], guest["two_replay"]["status"]) == (0, 0), guest["two"]
+    rates = [link["linkinfo"]["info_data"]["bittiming"]["bitrate"] for link in guest["two_links"]]
+    assert rates == [500_000, 250_000]
+    found = [e for e in of_kind(guest["uart"], "alert") if "channel" in e]
+    assert [(event["channel"], event["can_id"]) for event in found] == [("power", "0x6E0")]
+    last = [e for e in of_kind(guest["uart"], "summary") if "buses" in e][-1]["buses"]
+    assert last["power"]["frames"] == guest["sent"] > last["body"]["frames"] > 0
+    assert (guest["one_again"]["status"], guest["one_again"]["ActiveState"]) == (0, "active")
+
+
+def test_the_back_ends_work_from_inside_the_services_sandbox(guest):
+    assert any('"event":"alert"' in line and " guest pird " in line for line in guest["syslog"])
+    assert 'pird_alerts_total{vehicle="guest",channel="power"} 1' in guest["metrics"]
+    assert "mqtt-outbox.sqlite" in guest["state"]
+    assert "mqtt_down" in notices(guest["uart"])
 
 
 def test_it_comes_back_after_a_restart_on_a_read_only_root(guest):

@@ -28,7 +28,8 @@ def bring_up(monkeypatch, tmp_path):
     (tmp_path / "sys/class/net/can0").mkdir(parents=True)
     (tmp_path / "proc/sys/net/core").mkdir(parents=True)
     (tmp_path / "proc/sys/net/core/rmem_max").write_text("1")
-    monkeypatch.setattr(interface, "ROOT", tmp_path)
+    for module in (interface, system):
+        monkeypatch.setattr(module, "ROOT", tmp_path)
     monkeypatch.setattr(interface, "TRIES", 1)
 
     def bring_up(target, details=None, refused="nothing", told=None):
@@ -94,6 +95,20 @@ def test_a_controller_that_cannot_be_silent_stays_down(bring_up):
 )
 def test_a_link_is_set_again_only_if_it_differs(bring_up, target, details, is_left_alone):
     assert (bring_up(target, details) == []) == is_left_alone
+
+
+def test_channels_are_named_by_address_whichever_came_first(bring_up, tmp_path):
+    channels, told = [], []
+    for device, name, bitrate in (("spi0.0", "can1", 500_000), ("spi0.1", "can0", 125_000)):
+        (tmp_path / f"sys/bus/spi/devices/{device}/net/{name}").mkdir(parents=True)
+        channels.append({"iface": f"can-{device}", "device": device, "bitrate": bitrate})
+    bring_up({**CLASSIC, "channels": channels}, told=told)
+    assert [line for line in told if "altname" in line or "bitrate" in line] == [
+        "can1 altname can-spi0.0",
+        "type can bitrate 500000 listen-only on",
+        "can0 altname can-spi0.1",
+        "type can bitrate 125000 listen-only on",
+    ]
 
 
 def test_a_bench_kit_acknowledges(bring_up):

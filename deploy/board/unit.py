@@ -1,0 +1,22 @@
+"""Opens the service's sandbox as far as a release's outputs need, and no further."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from .changes import setting
+from .files import write_atomically
+from .switch import GATEWAY
+
+METRICS = "/run/pird-metrics/pird.prom"  # in memory, as it is written with every heartbeat
+
+_NETWORK = "# For MQTT or syslog.\nRestrictAddressFamilies=AF_INET AF_INET6\nIPAddressDeny=\n"
+_METRICS = "RuntimeDirectory=pird-metrics\n"
+
+
+def fit_to_settings(release: Path) -> None:
+    unit = release / "board" / GATEWAY
+    text = unit.read_text().replace(_NETWORK, "").replace(_METRICS, "")
+    text += _NETWORK * bool(setting(release, "mqtt") or setting(release, "syslog"))
+    text += _METRICS * (setting(release, "metrics") == METRICS)
+    write_atomically(unit, text.encode())

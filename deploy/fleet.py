@@ -1,0 +1,67 @@
+"""Does the same to many boards, a few at a time."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from typing import NamedTuple
+
+from deploy.remote import Remote
+from firmware_py.cli import printable
+from firmware_py.errors import PirdError
+from firmware_py.host.disk import scratch_folder
+
+DONE, FAILED, NOT_TRIED = "done", "FAILED", "not tried"
+
+
+class Result(NamedTuple):
+    host: str
+    outcome: str
+    detail: str = ""
+
+
+def visit(
+    hosts: Sequence[str],
+    options: Sequence[str],
+    act: Callable[[Remote], None],
+    jobs: int,
+    keep_going: bool,
+) -> list[Result]:
+    """After a failure or Ctrl-C no further board is begun, and those under way are finished."""
+    stop = threading.Event()
+
+    def unless_stopped(host: str) -> Result:
+        result = Result(host, NOT_TRIED) if stop.is_set() else _visit(host, options, act)
+        if result.outcome == FAILED and not keep_going:
+            stop.set()
+        return result
+
+    with ThreadPoolExecutor(jobs) as pool:
+        visits = [pool.submit(unless_stopped, host) for host in hosts]
+        try:
+            for pending in visits:
+                pending.result()
+        except KeyboardInterrupt:
+            pass
+        finally:
+            stop.set()
+    return [done.result() for done in visits]
+
+
+def _visit(host: str, options: Sequence[str], act: Callable[[Remote], None]) -> Result:
+    causes = []
+
+    def show(line: str) -> None:
+        sys.stderr.write(f"{host}: {printable(line)}\n")
+        if line.startswith(("error: ", "ssh: ", "sudo: ")):
+            causes.append(line.removeprefix("error: "))
+
+    try:
+        with scratch_folder() as scratch, closing(Remote(host, options, scratch, show)) as remote:
+            act(remote)
+            return Result(host, DONE, remote.what_runs())
+    except (PirdError, OSError) as error:
+        return Result(host, FAILED, "; ".join([*causes[:1], str(error)]))
