@@ -22,10 +22,13 @@ REMOTE = 0x4000_0000
 ERROR = 0x2000_0000
 ID_MASK = 0x1FFF_FFFF
 MAX_STANDARD_ID = 0x7FF
+# No frame: a log says that its recorder lost some here. The data is their number, or 0 if unknown.
+LOSS, LOSS_BYTES = ERROR | ID_MASK, 4
 BIT_RATE_SWITCH, ERROR_PASSIVE, FD = 1, 2, 4
 
 CLASSIC_BYTES = 8
 FD_BYTES = 64
+FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)  # by DLC
 US = 1_000_000  # microseconds in a second
 
 

@@ -68,6 +68,8 @@ MOVED = {
     "training.corpus": "training.data.corpus",
     "training.coverage": "training.learning.coverage",
     "training.dbc": "training.data.dbc",
+    "training.data.dbc:MAX_BYTES": "training.data.dbc_file:MAX_BYTES",
+    "firmware_py.logs.candump_screen:LINES_TO_JUDGE_TIMES": "firmware_py.logs.text:LINES_TO_JUDGE",
     "training.evaluation": "training.evaluation.outcomes",
     "training.forest": "training.learning.forest",
     "training.gf2": "training.learners.gf2",

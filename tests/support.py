@@ -13,6 +13,7 @@ from hil.rig.processes import child_environment, python
 
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("PIRD_DATA", ROOT.parent / "shared" / "data")).resolve()
+INPUTS = ROOT / "tests/fixtures/inputs"
 
 needs_data = pytest.mark.skipif(
     not DATA.is_dir(), reason=f"no real captures in {DATA}; point PIRD_DATA at them"

@@ -17,7 +17,8 @@ from training.detectors import DETECTORS
 from training.learners import PER_ID, WHOLE_BUS
 from training.learning.options import MODELS
 
-RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib", "paho"}
+RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib"}
+RUNTIME |= {"paho", "asammdf"}  # extras
 TRAINING = RUNTIME | {
     "training",
     "sklearn",

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from firmware_py.cli.parser import EXIT_ERROR, Parser, printable
+from firmware_py.config import reading
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import FULL
 
@@ -52,7 +53,8 @@ def main(parser: Parser, argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # Windows' defaults: CR LF, and a narrow code page
         sys.stdout.reconfigure(newline="\n", errors="backslashreplace")
     try:
-        status: int = args.handler(args)
+        with reading.using(reading.from_arguments(args)):
+            status: int = args.handler(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED

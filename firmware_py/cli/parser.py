@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from firmware_py import __version__
+from firmware_py.config import reading
 
 EXIT_ERROR = 2
 
@@ -45,7 +46,9 @@ def with_commands(parser: Parser, *modules: ModuleType) -> Parser:
 
 
 def add_channel(parser: argparse.ArgumentParser) -> None:
+    """With it come the other flags of a command that reads logs."""
     parser.add_argument("--channel", metavar="NAME", help="the bus, in a log that holds several")
+    reading.add_flags(parser)
 
 
 def add_suppress(parser: argparse.ArgumentParser) -> None:

@@ -15,7 +15,7 @@ SIGNALS = np.dtype(
     [
         ("can_id", "<u4"),
         ("start", "<u2"),  # as in the DBC file: the lowest bit, or the highest if big-endian
-        ("width", "u1"),
+        ("width", "u1"),  # 0: the row only gives an outer multiplexer of the signal of this name
         ("kind", "u1"),  # BIG_ENDIAN, SIGNED and FLOAT
         ("mux_start", "<u2"),  # the multiplexer, likewise; its width is 0 if there is none
         ("mux_width", "u1"),
@@ -44,14 +44,23 @@ def own_bits(row: Array) -> list[int]:
 def find_signal(signals: Array, bits: list[int], payload: bytes) -> Array | None:
     """The row of the signal in this payload that shares the most with these bits."""
     best, best_share = None, 0.0
-    for row in signals:
+    outer = signals[signals["width"] == 0]
+    for row in signals[signals["width"] > 0]:
         own = own_bits(row)
-        selector = signal_bits(int(row["mux_start"]), int(row["mux_width"]), int(row["mux_kind"]))
         share = len({*own} & {*bits}) / len({*own, *bits})
-        carried = max(own + selector, default=0) < 8 * len(payload)
-        if share > best_share and carried and _raw(payload, selector) == row["mux_value"]:
-            best, best_share = row, share
+        if share > best_share and max(own) < 8 * len(payload):
+            levels: dict[tuple[int, ...], bool] = {}
+            for level in (row, *outer[outer["name"] == row["name"]]):
+                mux = tuple(int(level[f"mux_{part}"]) for part in ("start", "width", "kind"))
+                levels[mux] = levels.get(mux) or _holds(
+                    payload, signal_bits(*mux), level["mux_value"]
+                )
+            best, best_share = (row, share) if all(levels.values()) else (best, best_share)
     return best
+
+
+def _holds(payload: bytes, bits: list[int], value: int) -> bool:
+    return max(bits, default=0) < 8 * len(payload) and _raw(payload, bits) == int(value)
 
 
 def physical_value(row: Array, payload: bytes) -> float:

@@ -19,7 +19,7 @@ from firmware_py.engine.mutes import Mutes, as_field
 from firmware_py.engine.names import Names
 from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
-from firmware_py.frames import ERROR, US, Array, FrameBatch, format_id
+from firmware_py.frames import ERROR, LOSS, LOSS_BYTES, US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.fit import FitWatch, Verdict
@@ -83,6 +83,15 @@ class Engine:
         return 0 if self._now_us == NEVER else self._now_us - self._offset_us
 
     def feed(self, frames: FrameBatch) -> list[Event]:
+        events: list[Event] = []
+        start = 0
+        for at in (frames.can_id == LOSS).nonzero()[0].tolist():
+            events += self._feed(frames[start:at])
+            self.note_loss(int.from_bytes(frames.data[at, :LOSS_BYTES].tobytes(), "big"))
+            start = at + 1
+        return events + self._feed(frames[start:] if start else frames)
+
+    def _feed(self, frames: FrameBatch) -> list[Event]:
         if not (is_data := frames.is_data).all():
             is_error = frames.can_id & ERROR != 0
             self.counts.error_frames += int(is_error.sum())

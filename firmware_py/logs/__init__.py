@@ -9,11 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
+from firmware_py.config import reading
 from firmware_py.errors import LogError, SeveralBuses
-from firmware_py.frames import FrameBatch
+from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.host.wildcards import matches, only_match
 from firmware_py.logs.formats import detect
 from firmware_py.logs.source import Chunk
+from firmware_py.logs.text import MAX_SECONDS
+from firmware_py.logs.times import warn_if_impossible
 
 __all__ = ["Chunk", "detect", "find_logs", "load_log", "read_bus", "read_chunks", "read_log"]
 
@@ -23,20 +26,32 @@ LABELS_SUFFIX = ".labels.csv"
 MAX_BUSES = 64
 COARSE_US = 50_000  # timestamps rounder than this hide the schedule of most IDs
 # In a folder, these must be logs; any other file is one only if its content says so.
-LOG_SUFFIXES = {".log", ".asc", ".blf", ".trc", ".mf4", ".crtd"}
+LOG_SUFFIXES = {".log", ".asc", ".blf", ".trc", ".mf4", ".crtd", ".pcap", ".pcapng"}
 
 
 def read_chunks(path: Path) -> Iterator[Chunk]:
     """Every frame of every bus in the file."""
     path = only_match(path)
     found, buses = detect(path), set()
+    unit = reading.current().time_unit or found.unit
     for chunk in found.read(path, found.start):
+        if unit != found.unit and not found.takes_unit:
+            chunk.frames.t_us[:] = _converted(path, chunk.frames.t_us, found.unit, unit)
+        if chunk.bus not in buses:
+            warn_if_impossible(path, chunk.frames, unit)
         buses.add(chunk.bus)
         if len(buses) > MAX_BUSES:
             raise LogError(f"{path} names more than {MAX_BUSES} buses; give a log of one vehicle")
         yield chunk
     if not buses:
         raise LogError(f"{path} holds no frames; record again while the bus is awake")
+
+
+def _converted(path: Path, t_us: Array, taken_for: str, unit: str) -> Array:
+    more, fewer = reading.UNITS[taken_for], reading.UNITS[unit]
+    if int(np.abs(t_us).max()) * more // fewer > MAX_SECONDS * US:
+        raise LogError(f"{path} has times too large for that unit; check --time-unit")
+    return t_us * (more // fewer) if more > fewer else t_us // (fewer // more)
 
 
 def read_bus(path: Path, channel: str | None = None) -> Iterator[Chunk]:

@@ -10,8 +10,7 @@ import re
 
 from firmware_py.frames import ERROR, FD, REMOTE, US
 from firmware_py.logs.text import LineParser, Lines, Row, hex_bytes, hex_id
-
-DAY_US = 86_400 * US
+from firmware_py.logs.times import DAY_US, Unwrapper
 
 _FRAME = re.compile(
     r"(\d{1,4}):(\d\d?):(\d\d?):(\d{1,4})\s+[RT]x\s+(\d{1,3})\s+(\w+)\s+(?:([sx])(r|-?fd)?\s+(\d+)(.*)|ERR.*)",
@@ -23,7 +22,7 @@ class Busmaster(LineParser):
     def __init__(self, lines: Lines) -> None:
         super().__init__(lines)
         self._decimal = self._relative = False
-        self._last_us = self._days_us = 0
+        self._last_us, self._unwrap = 0, Unwrapper()
 
     @classmethod
     def begins(cls, line: str) -> bool:
@@ -58,7 +57,5 @@ class Busmaster(LineParser):
         t_us += int(fraction) * (100 if len(fraction) == 4 else 1000)
         if self._relative:
             t_us += self._last_us
-        elif t_us + self._days_us < self._last_us - DAY_US // 2:
-            self._days_us += DAY_US  # midnight
-        self._last_us = t_us + self._days_us
-        return self._last_us
+        self._last_us = t_us
+        return self._unwrap(t_us, DAY_US)

@@ -19,7 +19,10 @@ from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
 from firmware_py.logs import source
 from firmware_py.logs.source import Block, Chunk
-from firmware_py.logs.text import bad_line, no_frames_for_long
+from firmware_py.logs.text import bad_line, loss_data, no_frames_for_long
+
+# `candump -d` writes this before the first frame after a loss.
+DROPCOUNT = re.compile(r"DROPCOUNT: dropped (\d{1,10}) CAN frame", re.IGNORECASE)
 
 _HEX = rb"[0-9A-Fa-f]"
 _BUS_BYTES = 32
@@ -29,6 +32,7 @@ _FRAME += rb"(?:H{3}|[0-3]H{7})#(?:H{16}|(?:HH){0,7}|R[0-8]?|#H(?:HH){0,64})".re
 _NOT_PLAIN = re.compile(rb"^(?!%b\n|\Z)" % _FRAME, re.MULTILINE)
 # After the frame may come a raw DLC above 8, and the direction that `candump -x` adds.
 _DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?" % (_FRAME, _HEX))
+_SHORT_ID = re.compile(rb"(?<= )(%b{1,2}|%b{4,7})(?=#)" % (_HEX, _HEX))
 _COMMENT_MARKS = tuple(mark.encode() for mark in source.COMMENT_MARKS)
 _NIBBLE = np.zeros(256, np.uint8)
 _NIBBLE[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
@@ -40,13 +44,13 @@ def begins(line: str) -> bool:
 
 def read(path: Path, start: int) -> Iterator[Chunk]:
     chunks: list[Chunk] = []
-    idle_bytes = 0
+    idle_bytes, lost = 0, list[int]()
     for block in source.blocks(path):
         if not block.text.endswith(b"\n"):
             yield from _last_line(path, block, chunks)
             return
-        plain = block.first_line >= start and not _NOT_PLAIN.search(block.text)
-        text = block.text if plain else _tidy(path, block, start)
+        plain = block.first_line >= start and not (lost or _NOT_PLAIN.search(block.text))
+        text = block.text if plain else _tidy(path, block, start, lost)
         idle_bytes = 0 if text else idle_bytes + len(block.text)
         if idle_bytes > source.MAX_BYTES_WITHOUT_FRAMES:
             raise no_frames_for_long(path, block.first_line)
@@ -82,13 +86,22 @@ def format_lines(batch: FrameBatch, bus: str = "can0") -> bytes:
     return "".join(lines).encode()
 
 
-def _tidy(path: Path, block: Block, start: int) -> bytes:
-    """Reduce a block to plain frame lines, or name the line that is not one."""
+def _tidy(path: Path, block: Block, start: int, lost: list[int]) -> bytes:
+    """Reduce a block to plain frame lines, or name the line that is not one. `lost` holds the
+    counts that no frame has followed yet.
+    """
     plain = []
     for number, raw in enumerate(block.text.split(b"\n"), block.first_line):
         line = b" ".join(raw.replace(b"\xc2\xa0", b" ").removeprefix(codecs.BOM_UTF8).split())
-        if match := _DECORATED.fullmatch(line.replace(b",", b".", 1).replace(b"#r", b"#R")):
+        usual = line.replace(b",", b".", 1).replace(b"#r", b"#R")
+        if match := _DECORATED.fullmatch(usual) or _DECORATED.fullmatch(_SHORT_ID.sub(_pad, usual)):
+            if lost:
+                head, count = match[1].rpartition(b" ")[0], loss_data(sum(lost)).hex().encode()
+                plain.append(b"%b %X#%b\n" % (head, frames.LOSS, count))
+                lost.clear()
             plain.append(match[1] + b"\n")
+        elif dropped := DROPCOUNT.match(line.decode(errors="replace")):
+            lost[:] = [sum(lost) + int(dropped[1])]
         elif len(raw) > source.MAX_LINE_BYTES:
             raise source.too_long(path, number)
         elif line and number >= start and not line.startswith(_COMMENT_MARKS):
@@ -97,10 +110,15 @@ def _tidy(path: Path, block: Block, start: int) -> bytes:
     return b"".join(plain)
 
 
+def _pad(digits: re.Match[bytes]) -> bytes:
+    number = int(digits[0], 16)
+    return b"%0*X" % (3 if number <= frames.MAX_STANDARD_ID else 8, number)
+
+
 def _last_line(path: Path, block: Block, before: list[Chunk]) -> Iterator[Chunk]:
     """Without its newline, a line is whole if it parses and is as long as its ID's frame before."""
     try:
-        text = _tidy(path, block, 0)
+        text = _tidy(path, block, 0, [])
     except LogError:
         source.warn_cut_short(path, block.first_line)
         return

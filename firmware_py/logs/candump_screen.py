@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import re
 from datetime import datetime, timezone
-from itertools import islice, pairwise
 
 from firmware_py import frames
+from firmware_py.logs.candump import DROPCOUNT
 from firmware_py.logs.text import (
     LineParser,
     Lines,
@@ -19,23 +19,25 @@ from firmware_py.logs.text import (
     microseconds,
     no_timestamps,
 )
-
-LINES_TO_JUDGE_TIMES = 200
+from firmware_py.logs.times import are_differences
 
 _FRAME = re.compile(
     r"(?:\((?:(?P<day>\d{4}-\d\d-\d\d \d\d:\d\d):)?(?P<time>[\d.,]+)\)\s+)?"
     r"(?P<bus>[\w.:/@-]{1,32})\s+"
     r"(?:[RT]X\s+(?P<switch>[B-])\s+(?P<passive>[E-])\s+)?"
-    r"(?P<id>[0-9A-F]{3}|[0-9A-F]{8})\s+[\[{](?P<length>\d\d?)[\]}](?P<rest>.*)",
+    r"(?P<id>[0-9A-F]{1,8})\s+[\[{](?P<length>\d\d?|[A-F])[\]}](?P<rest>.*)",
     re.IGNORECASE,
 )
+_FROM_ZERO = re.compile(r"\d{1,3}[.,]\d+")
 _ERROR_DETAIL = re.compile(r"[a-z][a-z-]+(\{.*\})?")  # what `-e` prints under an error frame
 
 
 class CandumpScreen(LineParser):
     def __init__(self, lines: Lines) -> None:
         super().__init__(lines)
-        self._differences = _holds_differences(Lines(lines.path))
+        # `-td` and `-tz` both have three digits of seconds, and `-N` gives nine decimals.
+        times = [found["time"] or "" for found in map(_FRAME.fullmatch, lines.ahead()) if found]
+        self._differences = are_differences([t for t in times if _FROM_ZERO.fullmatch(t)])
         self._last_us, self._after_error = 0, False
 
     @classmethod
@@ -45,6 +47,9 @@ class CandumpScreen(LineParser):
     def parse(self, line: str) -> Row | None:
         match = _FRAME.fullmatch(line)
         if not match:
+            if dropped := DROPCOUNT.match(line):
+                self.lost = (self.lost or 0) + int(dropped[1])
+                return None
             if self._after_error and _ERROR_DETAIL.fullmatch(line):
                 return None
             raise ValueError("not like '(1.000250) can0 1A4 [3] 0A 0B 0C'")
@@ -59,17 +64,12 @@ class CandumpScreen(LineParser):
         flags = frames.FD * (len(match["length"]) == 2)
         flags |= frames.BIT_RATE_SWITCH * (match["switch"] == "B")
         flags |= frames.ERROR_PASSIVE * (match["passive"] == "E")
-        data = hex_bytes(self.words(rest.upper().removesuffix("ERRORFRAME")), match["length"])
+        length = match["length"]
+        length = length if len(length) == 2 else str(min(int(length, 16), frames.CLASSIC_BYTES))
+        data = hex_bytes(self.words(rest.upper().removesuffix("ERRORFRAME")), length)
         return Row(match["bus"], t_us, can_id, data, flags)
 
 
 def _time_us(match: re.Match[str]) -> int:
     minute = datetime.fromisoformat(match["day"] or "1970-01-01").replace(tzinfo=timezone.utc)
     return int(minute.timestamp()) * frames.US + microseconds(match["time"])
-
-
-def _holds_differences(lines: Lines) -> bool:
-    """`-td` looks like `-tz`, except that its times go down about as often as up."""
-    matches = filter(None, map(_FRAME.fullmatch, islice(lines, LINES_TO_JUDGE_TIMES)))
-    times = [m["time"] for m in matches if re.fullmatch(r"\d{3}\.\d{6}", m["time"] or "")]
-    return sum(b < a for a, b in pairwise(times)) > len(times) / 8

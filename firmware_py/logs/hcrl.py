@@ -27,9 +27,8 @@ class HcrlCsv(TableParser):
             cells = split(line)
         except ValueError:
             return False
-        if len(cells) < 4 or cells[2] not in set("012345678"):
-            return False
-        return cells[0][:1].isdigit() or cells[-1].upper() in LABELS
+        filled = [cell for cell in cells[3:] if cell]
+        return bool(filled) and cells[2] == str(len(filled) - 1) and filled[-1].upper() in LABELS
 
     def parse_cells(self, cells: list[str]) -> Row:
         t_us, can_id = self.time_us(cells[0]), self.can_id(cells[1], len(cells[1]) > 4, digits=4)

@@ -1,15 +1,14 @@
-"""What the formats that python-can reads have in common: its messages, and its failures."""
+"""What the formats that a library reads have in common: python-can's messages, and failures."""
 
 from __future__ import annotations
 
-import io
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from firmware_py import frames
 from firmware_py.errors import LogError, PirdError
-from firmware_py.logs.text import MAX_SECONDS, Lines, Row
+from firmware_py.logs.text import MAX_SECONDS, Row
 
 if TYPE_CHECKING:
     import can
@@ -29,41 +28,18 @@ def message_row(message: can.Message, bus: str) -> Row:
     return Row(bus, t_us, frames.message_id(message), data, frames.message_flags(message))
 
 
-class Feed(io.TextIOBase):
-    """Hands python-can one line at a time, and notices when it passes over a frame in silence."""
-
-    def __init__(self, lines: Iterable[tuple[str, bool]]) -> None:
-        """Each line comes with whether it must give a message."""
-        self._lines = iter(lines)
-        self.owed = False
-
-    def readline(self, size: int | None = -1, /) -> str:  # type: ignore[override]
-        if self.owed:
-            raise ValueError("not a whole frame")
-        line, self.owed = next(self._lines, ("", False))
-        return line
-
-
-def text_rows(
-    lines: Lines, feed: Feed, reader: Callable[[Any], Iterable[can.Message]], first_bus: int
-) -> Iterator[Row]:
-    """`first_bus` is what the file calls python-can's channel 0."""
-    try:
-        for message in reader(feed):
-            feed.owed = False
-            lines.found_frame()
-            yield message_row(message, _bus(message, first_bus))
-    except (ValueError, LookupError, ArithmeticError, NotImplementedError) as error:
-        lines.reject(f"not a whole frame ({error})" if isinstance(error, LookupError) else error)
-
-
 def binary_rows(
     path: Path, reader: Callable[[], Iterable[can.Message]], first_bus: int
 ) -> Iterator[Row]:
+    """`first_bus` is what the file calls python-can's channel 0."""
+    return guarded(path, (message_row(m, _bus(m, first_bus)) for m in reader()))
+
+
+def guarded(path: Path, rows: Iterable[Row]) -> Iterator[Row]:
     count = 0
     try:
-        for count, message in enumerate(reader(), 1):  # noqa: B007
-            yield message_row(message, _bus(message, first_bus))
+        for count, row in enumerate(rows, 1):  # noqa: B007
+            yield row
     except PirdError:
         raise
     except Exception as error:  # the binary readers raise whatever their unpacking does

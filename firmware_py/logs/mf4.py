@@ -1,23 +1,26 @@
-"""ASAM MDF 4 with CAN bus logging, through python-can and the optional asammdf."""
+"""ASAM MDF 4 with CAN bus logging, through the optional asammdf."""
 
 from __future__ import annotations
 
+import heapq
 import importlib.util
 import shutil
 from collections.abc import Iterator
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+import numpy as np
+
+from firmware_py import frames
 from firmware_py.errors import LogError
 from firmware_py.host.disk import scratch_folder
-from firmware_py.logs.library import binary_rows
+from firmware_py.logs.library import guarded
 from firmware_py.logs.source import Chunk, open_bytes
-from firmware_py.logs.text import chunks
-
-if TYPE_CHECKING:
-    import can
+from firmware_py.logs.text import CHUNK_ROWS, MAX_SECONDS, Row, chunks
 
 MAGIC = (b"MDF     ", b"UnFinMF ")
+KINDS = {"CAN_DataFrame": 0, "CAN_RemoteFrame": frames.REMOTE, "CAN_ErrorFrame": frames.ERROR}
 
 
 def read(path: Path, start: int) -> Iterator[Chunk]:
@@ -26,16 +29,51 @@ def read(path: Path, start: int) -> Iterator[Chunk]:
             f"{path} is an MF4 file, which needs the [mf4] extra: run `pip install '.[mf4]'` in "
             "the pird-gateway source folder"
         )
-    return chunks(binary_rows(path, lambda: _messages(path), first_bus=0))
+    return chunks(guarded(path, _rows(path)))
 
 
-def _messages(path: Path) -> Iterator[can.Message]:
-    import can
+def _rows(path: Path) -> Iterator[Row]:
+    from asammdf import MDF
 
     # asammdf goes by a file's suffix, and needs to seek, so it gets a plain copy.
     with scratch_folder() as scratch:
         copy = scratch / "log.mf4"
         with open_bytes(path) as packed, copy.open("wb") as plain:
             shutil.copyfileobj(packed, plain)
-        with can.MF4Reader(copy) as reader:
-            yield from reader
+        file: Any
+        with MDF(copy) as file:
+            groups = [
+                _group(file, number, channel.name)
+                for number, group in enumerate(file.groups)
+                for channel in group.channels
+                if channel.name in KINDS
+            ]
+            yield from heapq.merge(*groups, key=attrgetter("t_us"))
+
+
+def _group(file: Any, number: int, kind: str) -> Iterator[Row]:
+    start_s = file.header.start_time.timestamp()
+    for offset in range(0, file.groups[number].channel_group.cycles_nr, CHUNK_ROWS):
+        signal = file.get(kind, number, record_offset=offset, record_count=CHUNK_ROWS, raw=True)
+        if not len(signal):
+            return
+        fields = {
+            name.rpartition(".")[2]: signal.samples[name] for name in signal.samples.dtype.names
+        }
+        yield from _records(start_s + signal.timestamps, fields, KINDS[kind])
+
+
+def _records(times_s: frames.Array, fields: dict[str, frames.Array], kind: int) -> Iterator[Row]:
+    if not (np.abs(times_s) < MAX_SECONDS).all():
+        raise ValueError("a time is impossible")
+    names = ("BusChannel", "ID", "IDE", "DataLength", "EDL", "BRS", "ESI")
+    columns = [fields.get(name, np.zeros(len(times_s))).astype(int).tolist() for name in names]
+    for row, (bus, number, extended, length, fd, brs, esi) in enumerate(zip(*columns, strict=True)):
+        # Some writers mark a 29-bit ID in its top bit, and some keep the data as one integer.
+        can_id = frames.make_id(number & frames.ID_MASK, bool(extended or number & frames.EXTENDED))
+        data = b"" if kind else fields["DataBytes"][row].tobytes()[:length]
+        if not kind and not len(data) == length <= frames.FD_BYTES:
+            raise ValueError(f"{len(data)} data bytes where the length is {length}")
+        flags = frames.FD | frames.BIT_RATE_SWITCH * bool(brs) | frames.ERROR_PASSIVE * bool(esi)
+        can_id = frames.ERROR if kind == frames.ERROR else can_id | kind
+        yield Row(str(bus), round(times_s[row] * frames.US), can_id, data, flags if fd else 0)

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, cast
 
+from firmware_py.config.text import wide_encoding
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
 
@@ -103,7 +104,7 @@ def _unix_text(path: Path) -> Iterator[bytes]:
     for number, raw in enumerate(_raw_blocks(path)):
         if number == 0:
             raw = raw.removeprefix(codecs.BOM_UTF8)
-            encoding = _wide_encoding(raw)
+            encoding = wide_encoding(raw)
             decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
         text = carry + (decoder.decode(raw).encode() if decoder else raw)
         if b"\r" in text:
@@ -113,17 +114,6 @@ def _unix_text(path: Path) -> Iterator[bytes]:
         yield text
     if carry:
         yield b"\n"
-
-
-def _wide_encoding(start: bytes) -> str | None:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    for encoding, high, low in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
-        if len(start) >= 16 and not any(start[high:16:2]) and all(start[low:16:2]):
-            return encoding
-    return None
 
 
 def _raw_blocks(path: Path) -> Iterator[bytes]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
@@ -17,12 +19,16 @@ from firmware_py.frames import FrameBatch
 from firmware_py.logs import source
 from firmware_py.logs.source import Chunk
 
+logger = logging.getLogger(__name__)
+
 CHUNK_ROWS = 4096
+LINES_TO_JUDGE = 200  # where only a look ahead shows what the numbers mean
 MAX_SECONDS = 10**11
 
 _HEX = re.compile(r"(?:0[xX])?([0-9A-Fa-f]{1,8})")
 _SECONDS = re.compile(r"(-?)([0-9]{1,11})(?:[.,]([0-9]*))?")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
+_NOT_A_NUMBER = re.compile(r"(?:invalid literal for int|could not convert string)[^:]*: (.*)")
 _CUT = re.compile(r"(.{60}).+", re.DOTALL)
 
 
@@ -57,6 +63,10 @@ class Lines:
                 if self.line and self.number >= self._start:
                     yield self.line
 
+    def ahead(self) -> list[str]:
+        """The first lines, read apart from the others."""
+        return list(islice(Lines(self.path, self._start), LINES_TO_JUDGE))
+
     def found_frame(self) -> None:
         self._idle_bytes = 0
 
@@ -74,8 +84,8 @@ class Damaged(ValueError):
 
 def bad_line(path: Path, number: int, line: str, cause: object) -> LogError:
     remedy = "" if isinstance(cause, Damaged) else "; mend or remove the line"
-    shown = _CUT.sub(r"\1...", line)
-    return LogError(f"{path}:{number}: {shown!r}: {str(cause)[:200]}{remedy}")
+    shown, cause = _CUT.sub(r"\1...", line), _NOT_A_NUMBER.sub(r"\1 is not a number", str(cause))
+    return LogError(f"{path}:{number}: {shown!r}: {cause[:200]}{remedy}")
 
 
 def no_frames_for_long(path: Path, number: int) -> LogError:
@@ -97,6 +107,8 @@ class LineParser(ABC):
 
     def __init__(self, lines: Lines) -> None:
         self.lines = lines
+        self.lost: int | None = None  # frames before the next one, or 0 for an unknown number
+        self.skipped = Counter[str]()  # frames of kinds that are not CAN or CAN FD
 
     @abstractmethod
     def parse(self, line: str) -> Row | None:
@@ -133,8 +145,21 @@ class LineParser(ABC):
                 continue
             if row:
                 lines.found_frame()
+                if self.lost is not None:
+                    yield Row(row.bus, row.t_us, frames.LOSS, loss_data(self.lost))
+                    self.lost = None
                 yield row
         self.finish()
+        warn_skipped(lines.path, self.skipped)
+
+
+def loss_data(count: int) -> bytes:
+    return min(count, 256**frames.LOSS_BYTES - 1).to_bytes(frames.LOSS_BYTES, "big")
+
+
+def warn_skipped(path: Path, skipped: Counter[str]) -> None:
+    for kind, count in skipped.items():
+        logger.warning("%s: %d %s left out; only CAN and CAN FD frames are read", path, count, kind)
 
 
 def chunks(rows: Iterable[Row]) -> Iterator[Chunk]:
@@ -179,3 +204,22 @@ def hex_bytes(cells: Sequence[str], length: str | None = None) -> bytes:
     if len(data) != len(cells) or len(data) > frames.FD_BYTES:
         raise ValueError(f"the data is not up to {frames.FD_BYTES} bytes in hex")
     return data
+
+
+def decimal_bytes(cells: Sequence[str], length: str | None = None) -> bytes:
+    if not all(cell.isdecimal() and len(cell) <= 3 and int(cell) < 256 for cell in cells):
+        raise ValueError("the data is not bytes in decimal")
+    return hex_bytes([f"{int(cell):x}" for cell in cells], length)
+
+
+def any_id(text: str, base: int, extended: bool) -> int:
+    if base == 10 and not text.lower().startswith("0x"):
+        if not (text.isdecimal() and len(text) <= 10 and int(text) <= frames.ID_MASK):
+            raise ValueError(f"{text!r} is not a CAN ID in decimal")
+        return frames.make_id(int(text), extended)
+    return hex_id(text, extended)
+
+
+def base_of(numbers: Iterable[str]) -> int | None:
+    """Hex if one has a letter or is padded with zeros. Digits alone may be either."""
+    return 16 if any(re.search("[A-Fa-fXx]|^0.", number) for number in numbers) else None

@@ -35,7 +35,7 @@ class Receiver:
         self.source: Source | None = None
         self._name, self._open_source, self._notify = name, open_source, notify
         self.has_connected = self._announced_down = self._busy = self._warned = False
-        self._poll_s = self._retry_s = 0.0
+        self._poll_s = self._retry_s = self._unread_due_s = 0.0
         self._seen_s = time.monotonic()
         self._skew_us = self._offset_us = self._skew()
         self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
@@ -96,6 +96,12 @@ class Receiver:
         self._announced_down, self._seen_s = False, time.monotonic()
 
     def report_losses(self, now: bool = False) -> None:
+        source = self.source
+        if source and source.unreadable[0] and (now or time.monotonic() >= self._unread_due_s):
+            (count, line), source.unreadable = source.unreadable, (0, b"")
+            detail = f"{count} line(s) from {self._name} were not understood, such as {line[:40]!r}"
+            self._notify("unreadable_lines", f"{detail}; check its firmware and cable", lines=count)
+            self._unread_due_s = time.monotonic() + REPORT_S
         if (self._lost or self._overflows) and (now or time.monotonic() >= self._lost_due_s):
             causes = [f"{self._lost} frames were shed because the gateway fell behind"] * bool(
                 self._lost

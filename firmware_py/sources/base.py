@@ -28,6 +28,10 @@ def wall_us() -> int:
 
 class Source(ABC):
     not_silent: str | None = None  # why it may acknowledge frames unasked, and the remedy
+    unreadable: tuple[int, bytes] = (
+        0,
+        b"",
+    )  # lines not understood and not yet reported, and the last
 
     @abstractmethod
     def wait(self, timeout_s: float) -> None:

@@ -19,12 +19,16 @@ from firmware_py.sources.slcan_mode import Opened, open_silently
 
 GATHER_S = 0.002  # between reads, and so the resolution of the timestamps
 MAX_LINE_BYTES = 160
-LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
+LENGTHS = frames.FD_LENGTHS
 FLAGS = {b"d": frames.FD, b"b": frames.FD | frames.BIT_RATE_SWITCH}
 
+# After the data may come a time in milliseconds or microseconds, and a digit for the error state.
+SUFFIX_DIGITS = (0, 4, 8)
+
 _FRAME = re.compile(
-    rb"(?<![0-9A-Za-z])(?:([trdb])([0-9A-Fa-f]{3})|([TRDBx])([01][0-9A-Fa-f]{7}))([0-9A-Fa-f]+)\r"
+    rb"(?<![0-9A-Za-z])(?:([trdb])([0-9A-Fa-f]{3})|([TRDBx])([01][0-9A-Fa-f]{7}))([0-9A-Fa-f]+)(S?)$"
 )
+_ANSWER = re.compile(rb"[\a\n]*([zZ#].*|[VvNFfE][ -~]*)?", re.DOTALL)  # to a command, or a status
 
 
 def open_slcan(settings: Settings) -> Slcan:
@@ -50,6 +54,7 @@ class Slcan(Threaded[tuple[int, bytes]]):
         self._port.timeout = READ_TIMEOUT_S
         self._port.write_timeout = READ_TIMEOUT_S  # for the command that closes the channel
         self._rest, self.not_silent, self._undo = opened or Opened()
+        self._begun = False  # the first line may have lost its beginning
         super().__init__(bus)
 
     def close(self) -> None:
@@ -73,14 +78,29 @@ class Slcan(Threaded[tuple[int, bytes]]):
     def _frames(self, items: list[tuple[int, bytes]]) -> FrameBatch:
         rows, flags = [], []
         for t_us, text in items:
-            for short_kind, short_id, long_kind, long_id, rest in _FRAME.findall(text):
-                kind, length = (short_kind or long_kind).lower(), LENGTHS[int(rest[:1], 16)]
-                can_id = frames.make_id(int(short_id or long_id, 16), bool(long_id))
-                size = 0 if kind == b"r" else 2 * (length if kind in FLAGS else min(length, 8))
-                if len(rest) - 1 in (size, size + 4):  # the adapter may add a timestamp
-                    data = bytes.fromhex(rest[1 : size + 1].decode())
-                    rows.append((t_us, can_id | frames.REMOTE * (kind == b"r"), data))
-                    flags.append(FLAGS.get(kind, 0))
+            for line in text.split(b"\r")[:-1]:
+                if (found := _FRAME.search(line)) and (frame := _frame(*found.groups())):
+                    rows.append((t_us, *frame[:2]))
+                    flags.append(frame[2])
+                elif self._begun and not _ANSWER.fullmatch(line):
+                    self.unreadable = self.unreadable[0] + 1, line
+                self._begun = True
         batch = FrameBatch.from_rows(rows)
         batch.flags[:] = flags
         return batch
+
+
+def _frame(
+    short_kind: bytes, short_id: bytes, long_kind: bytes, long_id: bytes, rest: bytes, mark: bytes
+) -> tuple[int, bytes, int] | None:
+    """Its ID, data and flags; None if it has the wrong number of digits."""
+    kind, length = (short_kind or long_kind).lower(), LENGTHS[int(rest[:1], 16)]
+    can_id = frames.make_id(int(short_id or long_id, 16), bool(long_id))
+    size = 0 if kind == b"r" else 2 * (length if kind in FLAGS else min(length, 8))
+    more = len(rest) - 1 - size
+    has_state = more - 1 in SUFFIX_DIGITS and rest[-1:] in b"01" and (more > 1 or kind in FLAGS)
+    if not (has_state or more in SUFFIX_DIGITS):
+        return None
+    passive = kind in FLAGS and bool(mark or (has_state and rest.endswith(b"1")))
+    data, flags = bytes.fromhex(rest[1 : size + 1].decode()), FLAGS.get(kind, 0)
+    return can_id | frames.REMOTE * (kind == b"r"), data, flags | frames.ERROR_PASSIVE * passive

@@ -117,8 +117,7 @@ def _wiring(args: argparse.Namespace) -> dict[str | None, settings.Settings]:
 
 
 def _load(log: Path, channel: str | None, wired: Collection[str | None]) -> dict[str | None, Case]:
-    from training.evaluation.cases import load_case
-    from training.evaluation.outcomes import buses_in
+    from training.evaluation.cases import buses_in, load_case
 
     return {bus: load_case(log, bus or channel) for bus in buses_in(log, wired, None)}
 

@@ -14,6 +14,7 @@ from typing import Any
 
 from firmware_py import cli
 from firmware_py.cli.columns import cell, table
+from firmware_py.config import reading
 from firmware_py.errors import PirdError
 from firmware_py.host.wildcards import only_match
 
@@ -27,7 +28,7 @@ def configure(parser: cli.Parser) -> None:
     parser.add_argument("log", type=Path, metavar="LOG|BUNDLE")
     parser.add_argument("other", type=Path, nargs="?", metavar="BUNDLE")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--dbc", type=Path, metavar="FILE", help="compare the signals with its own")
+    reading.add_dbc_flags(parser, "compare the signals with its own")
     cli.add_channel(parser)
 
 

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from itertools import accumulate, islice, product
+from operator import lshift
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from firmware_py.can.fields import WORD_BITS, Field
-from firmware_py.config.text import decode_text
+from firmware_py.config import reading
 from firmware_py.engine import names
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, ID_MASK, Array, format_id, make_id
 from firmware_py.preprocess.sampler import MAX_WIDTH
 from training.data import signals
 from training.data.corpus import Corpus
+from training.data.dbc_file import load
 from training.data.stream import Hints, Stream
 
 if TYPE_CHECKING:
+    from cantools.database.can import Database as Parsed
     from cantools.database.can import Message, Signal
 
-MAX_BYTES = 32 << 20
 MAX_MUX_VALUES = 256
 FIRST_BROADCAST_FORMAT = 0xF0  # below it, a J1939 ID holds a destination
 NO_SENDER = "Vector__XXX"
@@ -29,11 +33,13 @@ NO_SENDER = "Vector__XXX"
 
 class Database:
     def __init__(self, path: Path) -> None:
-        self._path = path
-        messages = _load(path)
+        self._path, parsed = path, load(path, reading.current().dbc_encoding)
+        messages, all_j1939 = parsed.messages, _says_j1939(parsed)
         self._by_id = {make_id(m.frame_id & ID_MASK, m.is_extended_frame): m for m in messages}
         self._by_pgn = {
-            _pgn(m.frame_id): m for m in reversed(messages) if m.is_extended_frame and _is_j1939(m)
+            _pgn(m.frame_id): m
+            for m in reversed(messages)
+            if m.is_extended_frame and (all_j1939 or _is_j1939(m))
         }
 
     def message(self, can_id: int) -> Message | None:
@@ -77,18 +83,14 @@ class Database:
         return ((i, message) for i in ids["can_id"].tolist() if (message := self.message(i)))
 
 
-def _load(path: Path) -> list[Message]:
-    import cantools.database
-
-    if path.stat().st_size > MAX_BYTES:
-        raise PirdError(f"{path} is over {MAX_BYTES >> 20} MB; give the DBC file of one bus")
-    database = cantools.database.can.Database(strict=False)
-    try:
-        database.add_dbc_string(decode_text(path.read_bytes()).replace("\r\n", "\n"))
-    except Exception as error:  # the parser lets many kinds through
-        cause = " ".join(str(error).split())[:200]
-        raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it") from error
-    return database.messages
+def _says_j1939(database: Parsed) -> bool:
+    """Or one of the protocols built on it."""
+    given, defined = (
+        (getattr(database.dbc, part, None) or {}).get("ProtocolType")
+        for part in ("attributes", "attribute_definitions")
+    )
+    protocol = given.value if given else defined.default_value if defined else ""
+    return bool(re.search("1939|11783|ISOBUS|NMEA", str(protocol), re.IGNORECASE))
 
 
 def _is_j1939(message: Message) -> bool:
@@ -124,18 +126,38 @@ def _field(signal: Signal) -> Field | None:
     return Field.at(names.signal_bits(signal.start, signal.length, _kind(signal)))
 
 
+def _selectors(message: Message, signal: Signal) -> list[tuple[Signal, list[int]]]:
+    """Each multiplexer above the signal, the nearest first, with the values that select it."""
+    by_name, found = {own.name: own for own in message.signals}, []
+    while signal.multiplexer_ids and (mux := by_name.pop(signal.multiplexer_signal or "", None)):
+        values = [value for value in signal.multiplexer_ids if 0 <= value < 1 << 32]
+        found.append((mux, values[:MAX_MUX_VALUES]))
+        signal = mux
+    return found
+
+
+def _pages(message: Message, signal: Signal) -> list[signals.Page | None]:
+    """Nested multiplexers are read as one number. If they are not side by side, there is none."""
+    if not signal.multiplexer_ids:
+        return [None]
+    parts = [
+        (field, values) for mux, values in _selectors(message, signal) if (field := _field(mux))
+    ]
+    for ordered in (
+        (parts, parts[::-1]) if 0 < len(parts) == len(_selectors(message, signal)) else ()
+    ):
+        selector = Field.at([bit for field, _ in ordered for bit in field.bits])
+        if selector and selector.width <= 32:
+            shifts = [0, *accumulate(field.width for field, _ in ordered)]
+            every = islice(product(*(values for _, values in ordered)), MAX_MUX_VALUES)
+            return [signals.Page(selector, sum(map(lshift, own, shifts))) for own in every]
+    return []
+
+
 def _declared(message: Message) -> Iterator[tuple[str, signals.Signal]]:
-    by_name = {signal.name: signal for signal in message.signals}
     for signal in message.signals:
-        pages: list[signals.Page | None] = [None]
-        if signal.multiplexer_ids:
-            mux = by_name.get(signal.multiplexer_signal or "")
-            # Under a multiplexer that is itself multiplexed, one value does not settle the layout.
-            selector = _field(mux) if mux and not mux.multiplexer_ids else None
-            values = [v for v in signal.multiplexer_ids[:MAX_MUX_VALUES] if 0 <= v < 1 << 32]
-            pages = [signals.Page(selector, value) for value in values if selector]
         if field := _field(signal):
-            for page in pages:
+            for page in _pages(message, signal):
                 yield signal.name, signals.Signal(field, signed=signal.is_signed, page=page)
 
 
@@ -161,25 +183,16 @@ def _hints(message: Message) -> Hints:
 
 
 def _signal_rows(message: Message, signal: Signal) -> Iterator[tuple[object, ...]]:
-    """One row, or one for each value of the multiplexer that selects the signal."""
-    if not _is_sound(signal):
+    """One row, or one for each value of its multiplexer; and those for the outer multiplexers."""
+    chain = _selectors(message, signal)
+    if not all(_is_sound(own) for own in (signal, *(mux for mux, _ in chain))):
         return
-    selectors: list[tuple[int, int, int, int]] = [(0, 0, 0, 0)]
-    mux = next((s for s in message.signals if s.name == signal.multiplexer_signal), None)
-    if mux and _is_sound(mux) and signal.multiplexer_ids:
-        values = [value for value in signal.multiplexer_ids if 0 <= value < 1 << 32]
-        selectors = [(mux.start, mux.length, _kind(mux), v) for v in values[:MAX_MUX_VALUES]]
-    text = _stored(signal.name, 64), _stored(signal.unit or "", 16)
-    for selector in selectors:
-        yield (
-            signal.start,
-            signal.length,
-            _kind(signal),
-            *selector,
-            signal.scale,
-            signal.offset,
-            *text,
-        )
+    rest = signal.scale, signal.offset, _stored(signal.name, 64), _stored(signal.unit or "", 16)
+    if not chain:
+        yield signal.start, signal.length, _kind(signal), 0, 0, 0, 0, *rest
+    for depth, (mux, values) in enumerate(chain):
+        own = signal.start, 0 if depth else signal.length, _kind(signal)
+        yield from ((*own, mux.start, mux.length, _kind(mux), value, *rest) for value in values)
 
 
 def _stored(text: str, size: int) -> bytes:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from firmware_py.bundle import MAX_IDS
-from firmware_py.frames import ERROR, EXTENDED, FD, US, Array, FrameBatch, format_id
+from firmware_py.frames import ERROR, EXTENDED, FD, LOSS, US, Array, FrameBatch, format_id
 from firmware_py.logs import detect, read_bus, read_chunks
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
 from training.data.dbc import Database
@@ -79,6 +79,7 @@ class BusTally:
     ids: dict[int, IdTally] = field(default_factory=dict)
 
     def add(self, batch: FrameBatch, labels: Array | None) -> None:
+        batch = batch[batch.can_id != LOSS]
         frames, errors = batch[batch.is_data], int(np.count_nonzero(batch.can_id & ERROR))
         self.frames += len(frames)
         self.error_frames += errors

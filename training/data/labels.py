@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -69,7 +70,7 @@ def _below(
         for cells in ([cell.strip() for cell in row] for row in reader):
             if any(cells[len(names) :]):
                 raise csv.Error("more cells than headings")
-            if any(cells) and not cells[0].startswith("#"):
+            if any(cells) and not re.match(r"#(?![A-Z/0]+[!?]$|N/A$)", cells[0]):  # as in #NUM!
                 yield before + reader.line_num, dict(zip(names, cells, strict=False))
     except csv.Error as error:
         raise PirdError(f"{path}, line {before + reader.line_num}: {error}; mend it") from error

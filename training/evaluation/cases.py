@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from firmware_py.bundle.folder import MAX_BUSES
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, Array, FrameBatch
-from firmware_py.logs import read_bus, read_chunks
+from firmware_py.logs import chunks_for, read_bus, read_chunks
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
 from training.data import road
 from training.data.labels import labels_beside, read_labels
@@ -127,3 +127,11 @@ def _attacks(injected: FrameBatch) -> list[Attack]:
         target = int(ids[0]) if len(ids) == 1 and ids[0] else None
         attacks.append(Attack("injection", int(t_us.min()), int(t_us.max()), target))
     return attacks
+
+
+def buses_in(path: Path, trained: Collection[str | None], channel: str | None) -> list[str | None]:
+    """The bundle's buses that this capture has."""
+    if None in trained or channel is not None:
+        return list(trained)
+    found = {chunk.bus for chunk in chunks_for(path, trained, None)}
+    return [bus for bus in trained if bus in found]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
@@ -18,11 +18,10 @@ from firmware_py.engine.mutes import Mutes
 from firmware_py.errors import PirdError
 from firmware_py.events import Event
 from firmware_py.frames import US, format_id
-from firmware_py.logs import chunks_for
 from firmware_py.model.profile import Profile
 from training.data import road
 from training.data.truth import Verdict, incidents, judge
-from training.evaluation.cases import Case, CaseReader, load_case
+from training.evaluation.cases import Case, CaseReader, buses_in, load_case
 from training.evaluation.excerpts import MAX_PLOTS, Excerpts
 from training.evaluation.rates import poisson_upper_bound
 from training.learning.cluster import for_workers
@@ -179,14 +178,6 @@ def with_bundle(
     paths: Sequence[Path], profile: Profile, channel: str | None, entries: Sequence[Entry] = ()
 ) -> Evaluation:
     return with_buses(paths, {None: profile}, channel, entries)
-
-
-def buses_in(path: Path, trained: Collection[str | None], channel: str | None) -> list[str | None]:
-    """The bundle's buses that this capture has."""
-    if None in trained or channel is not None:
-        return list(trained)
-    found = {chunk.bus for chunk in chunks_for(path, trained, None)}
-    return [bus for bus in trained if bus in found]
 
 
 def _run_buses(

@@ -9,6 +9,7 @@ from pathlib import Path
 from firmware_py import cli
 from firmware_py.bundle import MAX_K
 from firmware_py.checks import CHECKS, CURRENT, REPLACED
+from firmware_py.config import reading
 from firmware_py.errors import PirdError
 from training.learners.calibration import DEFAULT_BUDGET
 
@@ -50,7 +51,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="false alerts an hour to aim for, over all checks (default: %(default)s)",
     )
-    add("--dbc", type=Path, metavar="FILE", help="names and signal layouts for this bus")
+    reading.add_dbc_flags(parser, "names and signal layouts for this bus")
     add("--seed", type=cli.integer(0, 2**32 - 1), default=0, metavar="N", help="(default: 0)")
     cli.add_channel(parser)
 

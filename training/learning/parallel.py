@@ -13,6 +13,7 @@ import joblib
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from firmware_py.config import reading
 from training.learning import cluster
 
 T = TypeVar("T")
@@ -38,12 +39,17 @@ def run_each(
     else:
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")
-    caller = _this_process()
-    results = pool(joblib.delayed(_work)(caller, job, args) for args in arguments)
+    caller, told = _this_process(), reading.current()
+    results = pool(joblib.delayed(_work)(caller, _as_told, (told, job, a)) for a in arguments)
     for result, warnings in tqdm(results, label, len(arguments), leave=False, disable=None):
         for name, text in warnings:
             logging.getLogger(name).warning("%s", text)
         yield result
+
+
+def _as_told(told: reading.Reading, job: Callable[..., T], args: tuple[Any, ...]) -> T:
+    with reading.using(told):
+        return job(*args)
 
 
 def _work(

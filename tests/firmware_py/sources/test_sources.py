@@ -1,17 +1,21 @@
+import json
+import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
 import can
 import numpy as np
+import pytest
 
 from firmware_py import frames
 from firmware_py.config.settings import Settings
-from firmware_py.frames import EXTENDED, REMOTE, FrameBatch
+from firmware_py.frames import ERROR_PASSIVE, EXTENDED, FD, REMOTE, FrameBatch
+from firmware_py.runtime.receiver import Receiver
 from firmware_py.sources import open_source, python_can, socketcan
 from firmware_py.sources.base import wall_us
 from hil.rig import standin
 from tests.live import Pty, Udp
-from tests.support import eventually
+from tests.support import INPUTS, eventually
 from tests.traffic import rows
 
 MIXED = FrameBatch.from_rows(
@@ -68,6 +72,24 @@ def test_slcan_lines_may_be_split_stamped_or_noise(tmp_path):
     found, _ = collect(source, 4)
     source.close()
     assert_mixed(found)
+
+
+@pytest.mark.parametrize("name", ["slcan_us_timestamps.slcan", "slcan_esi_suffix.slcan"])
+def test_slcan_suffixes_are_read_and_other_lines_are_reported(tmp_path, name):
+    case, said = json.loads((INPUTS / "expected.json").read_text("utf-8"))[name], {}
+    adapter = Pty(tmp_path / "adapter")
+    settings = Settings(iface=str(adapter.path), driver="slcan", bench=True)
+    receiver = Receiver(
+        "a", lambda: open_source(settings), lambda why, _, **f: said.update({why: f})
+    )
+    receiver.connect()
+    noise = b"\rz\rt1238AB\rhello\r" + bytes(range(128, 256)) + b"\r"
+    os.write(adapter.master, noise + b"d123100EA5F1\r" + (INPUTS / name).read_bytes())
+    found, _ = collect(receiver.source, case["frames"] + 1)
+    receiver.report_losses()
+    receiver.close()
+    assert (rows(found)[-1][2].hex().upper(), found.flags[0]) == (case["last"], FD | ERROR_PASSIVE)
+    assert said["unreadable_lines"] == {"lines": 3}
 
 
 def test_any_driver_sheds_and_counts_what_its_queue_cannot_hold(monkeypatch):
