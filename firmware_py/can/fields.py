@@ -16,6 +16,8 @@ FIELD_COLUMNS = [("length", "u1"), ("view", "u1"), ("shift", "u1"), ("width", "u
 WORD_BITS = 64
 ALIGNED_VIEWS = 16
 VIEWS = 30
+# Odd multipliers, which mix a payload's words, or the hashes of several payloads.
+MIX = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, 17, dtype=np.uint64)
 
 
 # From 0xFA in its top byte, a number is at its limit, in error or not available. J1939 fixes that,
@@ -93,6 +95,14 @@ def payload_views(data: Array) -> Array:
     views = np.empty((len(data), data.shape[1] // 4), np.int64)
     views[:, ::2], views[:, 1::2] = data.view("<i8"), data.view(">i8")
     return views
+
+
+def payload_hashes(data: Array) -> Array:
+    """(frames,) uint64. Zero padding makes no difference."""
+    words = np.ascontiguousarray(data).view("<u8")
+    mixed = (words ^ words >> 32) @ MIX[: words.shape[1]]
+    hashes: Array = mixed ^ mixed >> 29
+    return hashes
 
 
 def wrapped(step: Array, modulus: Array | int) -> Array:

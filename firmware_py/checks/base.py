@@ -11,8 +11,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from firmware_py.can.fields import Field
-from firmware_py.can.streams import Streams
-from firmware_py.frames import US, Array
+from firmware_py.can.streams import NEVER, Streams
+from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.model.profile import Profile
 from firmware_py.model.tables import Layout
 from firmware_py.preprocess.conditions import Cause
@@ -108,6 +108,22 @@ class Check(ABC):
     def flush(self) -> Iterator[Flags]:
         """The traffic has ended. Flag what was waiting for more of it; positions are ignored."""
         return iter(())
+
+    # A rule that waits for less than `engine.lookout.GATHER_US` needs one of the next three, or
+    # its alerts are that much late. They never change what is flagged.
+
+    def least_surplus(self) -> Array | float:
+        """By slot: it may flag an ID that is this many frames ahead of its schedule."""
+        return np.inf
+
+    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
+        """A quick look, with no memory, at frames that are all of trained IDs."""
+        return False
+
+    @property
+    def due_us(self) -> int:
+        """From this time on, it may flag something that it has seen already."""
+        return -NEVER
 
     def context(self, position: int, can_id: int) -> Mapping[str, Any]:
         """What this check can add to any check's alert on a frame of the last batch."""

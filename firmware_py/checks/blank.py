@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.streams import NEVER
+from firmware_py.can.streams import NEVER, row_counts
 from firmware_py.checks.base import (
     BEHAVIOUR,
     STATE_HOLD_US,
@@ -18,7 +18,6 @@ from firmware_py.checks.base import (
     flag_frames,
     payload,
 )
-from firmware_py.checks.replay import payload_hashes
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
@@ -44,14 +43,15 @@ class Blank(Check):
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, data, length = traffic.known, traffic.known.frames.data, traffic.known.frames.length
-        total = data.sum(axis=1, dtype=np.int64)
+        total = np.einsum("ij->i", data, dtype=np.int64)
         blank = np.where(total > 0, known.each(self._ones), known.each(self._zeros))
         blank &= (total % np.maximum(0xFF * length.astype(np.int64), 1) == 0) & (length > 0)
-        before = known.window(payload_hashes(data), self._hashes)[:, :-1]
-        filled = known.window((data != 0).sum(axis=1), self._filled)  # (frames, LIVELY_FRAMES + 1)
+        hashes = known.history(traffic.hashes, self._hashes)
+        filled = known.history(row_counts(data != 0), self._filled)  # (frames, LIVELY_FRAMES + 1)
         begins = blank > known.previous(blank, self._was_blank)
         if not blank.any():
             return
+        before = hashes[:, :-1]
         abrupt = (before != before[:, :1]).any(axis=1) & traffic.settled
         # Readings such as four wheel speeds reach zero one after the other.
         abrupt &= (total > 0) | (2 * filled[:, -2] > filled[:, 0])

@@ -10,10 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.checks.base import TIMING, Check, Evidence, Flags, Rule, flag_frames, ms
-from firmware_py.checks.rate import DEPTH, LAGS, surplus
-from firmware_py.checks.replay import payload_hashes
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.schedules import DEPTH, LAGS
 from firmware_py.preprocess.senders import MAX_SPACING_US
 from firmware_py.preprocess.traffic import Traffic
 
@@ -30,21 +29,19 @@ class Burst(Check):
     def __init__(self, profile: Profile) -> None:
         rules, armed = profile.one_by_slot(self.name)
         self._limit = np.where(armed, rules["limit"], np.inf)
-        self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
-        self._times_us = np.zeros((len(armed), DEPTH), np.int64)
         self._hashes = np.zeros((len(armed), DEPTH), np.uint64)
-        self._count = np.zeros(len(armed), np.int64)
+
+    def least_surplus(self) -> Array:
+        return self._limit
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        known = traffic.known
-        period_us = known.each(self._period_us)
-        times_us = known.window(known.frames.t_us, self._times_us)  # (frames, DEPTH + 1)
-        hashes = known.window(payload_hashes(known.frames.data), self._hashes)
-        whole = known.run(np.ones(len(known), bool), self._count) > DEPTH
-        ahead = surplus(times_us, period_us[:, None])
-        forged = whole & (ahead >= known.each(self._limit)) & (hashes[:, -1] != hashes[:, -2])
+        known, ahead = traffic.known, traffic.schedule.ahead
+        history = known.history(traffic.hashes, self._hashes)
+        forged = ahead >= known.each(self._limit)
         if not forged.any():
             return
+        hashes, times_us = history[:], traffic.schedule.times_us[:]  # (frames, DEPTH + 1)
+        forged &= hashes[:, -1] != hashes[:, -2]
         copies = hashes == hashes[:, -2:-1]
         count, spacing_us = _spacing(times_us, copies)
         forged &= (count >= MIN_COPIES) & (spacing_us <= MAX_SPACING_US)

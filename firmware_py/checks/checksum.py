@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.fields import FIELD_COLUMNS, Field, FieldReader
+from firmware_py.can.fields import FIELD_COLUMNS, Field
 from firmware_py.checks.base import (
     Check,
     Evidence,
@@ -20,7 +20,7 @@ from firmware_py.checks.base import (
     flag_frames,
     payload,
 )
-from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
@@ -49,19 +49,19 @@ class Checksum(Check):
         self._rules, self._armed = rules[armed], armed
         self._rule_of = armed.cumsum() - 1
         self._formulas = Formulas(self._rules)
-        self._reader = FieldReader(self._rules[:, None], np.ones((armed.sum(), 1), bool))
+        self._length = self._rules["length"].copy()
+
+    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
+        rows = self._armed[slot].nonzero()[0]
+        return bool(len(rows) and self._compare(frames, rows, self._rule_of[slot[rows]])[0].any())
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known
         rows = self._armed[known.slot].nonzero()[0]
         if not len(rows):
             return
-        rule = self._rule_of[known.slot[rows]]
-        due, applies = self._formulas.evaluate(known.frames.data[rows], rule)
-        found = self._reader.read(traffic.views[rows], rule, known.frames.length[rows])[:, 0]
-        applies &= found >= 0
-        wrong = np.zeros(len(known), bool)
-        wrong[rows] = applies & (found != due)
+        rule, wrong = self._rule_of[known.slot[rows]], np.zeros(len(known), bool)
+        wrong[rows], found, due = self._compare(known.frames, rows, rule)
 
         def evidence(row: int) -> Evidence:
             n = rows.searchsorted(row)
@@ -70,6 +70,11 @@ class Checksum(Check):
             return Evidence(text, int(found[n]), int(due[n]), field, payload(known, row))
 
         yield from flag_frames(MISMATCH, known, wrong, evidence)
+
+    def _compare(self, frames: FrameBatch, rows: Array, rule: Array) -> tuple[Array, Array, Array]:
+        """Which of these rows are wrong, the checksums that they have, and those that are due."""
+        due, applies, found = self._formulas.read(frames.data.take(rows, axis=0), rule)
+        return applies & (found != due) & (frames.length[rows] == self._length[rule]), found, due
 
 
 class Formulas:
@@ -81,17 +86,26 @@ class Formulas:
         weights = rules["weight"][:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
         guards = rules["guard"][:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
         self._sums = weights.sum(axis=3).astype(np.uint8)  # (rules, bytes, 256)
-        self._xors = np.bitwise_xor.reduce(guards << 8 | weights, axis=3)  # guard, then checksum
+        own = np.zeros((len(rules), BITS), np.uint32)
+        for places, rule in zip(own, rules, strict=True):
+            bits = Field.of(rule).bits[:8]
+            places[bits] = 1 << np.arange(len(bits))
+        found = own[:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
+        self._xors = np.bitwise_xor.reduce(found << 24 | guards << 8 | weights, axis=3)
         self._additive, self._constant = rules["additive"] > 0, rules["constant"].copy()
         self._mask = (1 << rules["width"].astype(np.int64)) - 1
         self._guard_value = rules["guard_value"].copy()
+        self._offsets = 256 * np.arange(self._size)[:, None]
 
     def evaluate(self, data: Array, rule: Array) -> tuple[Array, Array]:
         """For each payload, the checksum that its rule gives, and whether the rule applies."""
-        data = data[:, : self._size]
-        index = (rule[:, None] * self._size + np.arange(data.shape[1])) * 256 + data
-        xor = np.bitwise_xor.reduce(self._xors.take(index), axis=1)
-        total = self._sums.take(index).sum(axis=1, dtype=np.int64)
-        constant = self._constant[rule]
-        due = np.where(self._additive[rule], total + constant, xor ^ constant) & self._mask[rule]
-        return due, xor >> 8 == self._guard_value[rule]
+        return self.read(data, rule)[:2]
+
+    def read(self, data: Array, rule: Array) -> tuple[Array, Array, Array]:
+        """As `evaluate`, and then the checksum that the payload has."""
+        by_byte = data.T[: self._size]
+        index = rule * (256 * self._size) + self._offsets[: len(by_byte)] + by_byte
+        xor = np.bitwise_xor.reduce(self._xors.take(index))
+        total, constant = np.add.reduce(self._sums.take(index)), self._constant[rule]
+        due = np.where(self._additive[rule], total + constant, xor ^ constant).astype(np.int64)
+        return due & self._mask[rule], xor >> 8 & 0xFFFF == self._guard_value[rule], xor >> 24

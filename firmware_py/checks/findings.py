@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import Evidence, Flags, Rule
-from firmware_py.frames import Array
+from firmware_py.checks.base import BUS, Evidence, Flags, Rule
+from firmware_py.frames import US, Array
+from firmware_py.preprocess.conditions import Cause
 
 MAX_WAITING = 256  # findings; past that, the oldest is flagged without its wait
+OVERRUN = Rule("high", within_us=3 * US, yields_to=Cause.WRONG_BUS, kind="overrun", workshop=True)
 
 Habit = tuple[int, int, int]  # an ID, and a kind and a value that its check defines
 
@@ -23,6 +25,12 @@ class Finding(NamedTuple):
     habit: Habit | None = None  # it is no finding if training showed this
 
 
+def overrun(protocol: str, messages: int) -> Finding:
+    """So many messages may hide any other, so they are an incident themselves."""
+    text = f"over {messages} {protocol} messages within a second, and the rest of it is not decoded"
+    return Finding(BUS, OVERRUN, Evidence(text))
+
+
 class Findings:
     """Call `begin` and `take` around each batch, and `reach` before each message."""
 
@@ -32,6 +40,15 @@ class Findings:
         self._found: list[tuple[int, Finding]] = []
         self._waiting: dict[Hashable, tuple[int, Finding]] = {}
         self._due_us = -NEVER  # nothing that waits is due before this
+
+    @property
+    def count(self) -> int:
+        """In this batch so far."""
+        return len(self._found)
+
+    @property
+    def due_us(self) -> int:
+        return self._due_us if self._waiting else -NEVER
 
     def begin(self, t_us: Array) -> None:
         self._t_us = t_us

@@ -24,7 +24,7 @@ from firmware_py.checks.rate import SPED_UP
 from firmware_py.errors import BundleError
 from firmware_py.frames import Array
 from firmware_py.model.features import FEATURES, WINDOW, Featurizer, gap_features
-from firmware_py.model.moments import moment_rows, residuals
+from firmware_py.model.moments import moment_rows, residuals, standardized
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.state import ERRATIC, groups_by_slot
@@ -34,6 +34,7 @@ from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 # A longer gap counts as three lost frames. Otherwise one pause would make 29 windows in a row odd.
 MAX_GAP_PERIODS = 4
 FEATURES_SHOWN = 3
+SURPLUS = 3.0  # frames; a second sender has added these before k windows can be odd
 NOTABLE_SIGMA = 2.0
 
 AS_PUBLISHED = Rule("medium", within_us=0, yields_to=Cause.WRONG_BUS, role=Role.NEVER_MERGED)
@@ -81,11 +82,13 @@ class Forest(Check):
             raise BundleError("the forest check has no model")
         self._model, self._moments = profile.model, profile.tables["moments"]
         self._columns = [FEATURES.index(name) for name in self._model.features]
+        self._mean_and_std = self._moments["mean"].copy(), self._moments["std"].copy()
         slots = len(profile.ids)
         rules, armed = profile.one_by_slot(self.name)
         self._threshold = rules["threshold"].astype(float)
         self._armed = armed
         self._steady = groups_by_slot(profile)["unproven"] < ERRATIC
+        self._jitter_periods = profile.ids["jitter_us"] / np.maximum(profile.ids["period_us"], 1)
         self._gaps = ClippedGaps(profile.ids)
         self._score_at_zero = self._model.score(np.zeros((1, len(self._columns)), np.float32))[0]
         self._count, self._run = np.zeros((2, slots), np.int64)
@@ -93,6 +96,11 @@ class Forest(Check):
         self._unknown_featurizer = Featurizer(UNKNOWN_SLOTS * self._model.paper)
         self._unknown_run = np.zeros(UNKNOWN_SLOTS, np.int64)
         self._latest: list[Windows] = []
+
+    def least_surplus(self) -> Array:
+        if self._model.paper:  # any window may be odd
+            return np.full(len(self._armed), -np.inf)
+        return np.where(self._armed, SURPLUS + self._jitter_periods, np.inf)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if not self._model.paper:
@@ -114,16 +122,16 @@ class Forest(Check):
     def timing_windows(self, traffic: Traffic) -> Windows:
         """Timing alone: the features of content follow the driving, and so never stay normal."""
         known, gaps_us = traffic.known, self._gaps(traffic)
-        whole = known.run(np.ones(len(known), bool), self._count) >= WINDOW
+        whole = known.count(self._count) >= WINDOW
         whole &= known.each(self._armed)
         return Windows(known, whole, whole, lambda rows: gap_features(gaps_us.take(rows, axis=0)))
 
     def scores(self, windows: Windows) -> Array:
         """Minus infinity where a window is not scored."""
         scores, rows = np.full(len(windows.streams), -np.inf), windows.scored.nonzero()[0]
-        inputs = self._model.inputs(self._residuals(windows, rows).take(self._columns, axis=1))
+        inputs = self._model.inputs(self._residuals(windows, rows, self._columns))
         # Most windows give the model all zeros, and its answer to that is known.
-        scores[rows], other = self._score_at_zero, inputs.any(axis=1)
+        scores[rows], other = self._score_at_zero, np.ascontiguousarray(inputs.T).any(axis=0)
         if other.any():
             scores[rows[other]] = self._model.score(inputs[other])
         return scores
@@ -138,9 +146,10 @@ class Forest(Check):
                     return {"features": deviations}
         return {}
 
-    def _residuals(self, windows: Windows, rows: Array) -> Array:
+    def _residuals(self, windows: Windows, rows: Array, columns: list[int]) -> Array:
         own = moment_rows(self._moments, windows.streams.frames.can_id[rows])
-        return residuals(windows.features(rows), self._moments, own)
+        mean, std = (table.take(columns, axis=1).take(own, axis=0) for table in self._mean_and_std)
+        return standardized(windows.features(rows).take(columns, axis=1), mean, std)
 
     def _flag(
         self, windows: Windows, threshold: Array, run: Array, contested: Array | bool = False
@@ -161,7 +170,7 @@ class Forest(Check):
             yield from flag_frames(AS_PUBLISHED, streams, odd, evidence)
         elif odd.any():
             slow = odd.copy()
-            slow[odd] = self._residuals(windows, odd.nonzero()[0])[:, 0] > 0
+            slow[odd] = self._residuals(windows, odd.nonzero()[0], [0])[:, 0] > 0
             yield from flag_frames(DEPLOYED, streams, (odd > slow) & contested, evidence)
             yield from flag_frames(SPED_UP, streams, odd > (slow | contested), evidence)
             yield from flag_frames(SLOWED, streams, slow & streams.each(self._steady), evidence)

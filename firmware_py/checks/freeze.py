@@ -54,7 +54,7 @@ class Freeze(Check):
         last_flipped = known.held(flipped, moved, self._flipped)
         counted = (value != -1) & traffic.settled[:, None]
         still = known.run(~moved & counted, self._still)
-        moves = known.window(moved & counted, self._moves).sum(axis=1, dtype=np.uint8)
+        moves = known.total(moved & counted, self._moves)
         liveliness = known.held(moves, still == 0, self._liveliness)
         frozen = still >= known.each(self._limit)
         if not frozen.any():

@@ -14,7 +14,7 @@ from firmware_py.checks.base import (
     flag_frames,
     payload,
 )
-from firmware_py.frames import US
+from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
@@ -30,6 +30,9 @@ class Length(Check):
         self._unseen = np.zeros((len(rules), 256), bool)
         self._unseen[filled[:, 0]] = True
         self._unseen[filled.nonzero()[0], rules["length"][filled]] = False
+
+    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
+        return bool(self._unseen[slot, frames.length].any())
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known

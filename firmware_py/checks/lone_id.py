@@ -70,7 +70,7 @@ class LoneId(Check):
     def _at_own_rate(self, known: Streams) -> Array:
         """An ECU may run alone in that way, unless training showed that it needs the ignition."""
         t_us, period_us = known.frames.t_us, known.each(self._period_us)
-        gap_us = (t_us - known.window(t_us, self._recent_us)[:, 0]) / OWN_RATE_GAPS
+        gap_us = (t_us - known.history(t_us, self._recent_us)[:, 0]) / OWN_RATE_GAPS
         own: Array = np.abs(gap_us - period_us) <= OWN_RATE * period_us
         return own
 
@@ -78,7 +78,7 @@ class LoneId(Check):
         """(polls, slots): the ID is present, and has been keeping its schedule."""
         known = traffic.known
         period_us, t_us = known.each(self._period_us), known.frames.t_us
-        gap_us = (t_us - known.window(t_us, self._times_us)[:, 0]) // RATE_GAPS
+        gap_us = (t_us - known.history(t_us, self._times_us)[:, 0]) // RATE_GAPS
         late = gap_us > RATE_FACTOR * period_us + BATCH_US
         off = late | (RATE_FACTOR * gap_us < period_us - BATCH_US) | (period_us == 0)
         kept_us = t_us - known.held(t_us, off, self._since_us)

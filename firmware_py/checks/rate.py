@@ -22,11 +22,10 @@ from firmware_py.checks.base import (
 )
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.schedules import DEPTH, LAGS
 from firmware_py.preprocess.senders import MAX_DITHER
 from firmware_py.preprocess.traffic import Traffic
 
-LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
-DEPTH = int(LAGS[0])
 RECENT_GAPS = 6  # the period shown as evidence is their mean
 FLIPS_KEPT = 3  # a true frame among forged ones makes up to two, and noise another
 ON_SCHEDULE = 0.05  # of the period, besides the ID's jitter
@@ -43,17 +42,6 @@ EXTRA_FRAMES = Rule(
 )
 
 
-def surplus(times_us: Array, period_us: Array | int) -> Array:
-    """How many frames ahead of its schedule the last of each row of DEPTH + 1 times is.
-
-    The schedule is set by the earliest of 15 older frames. Frames are often late and never early,
-    so delays, the catching up after them and lost frames all leave the surplus at zero or below.
-    """
-    elapsed_us = times_us[:, -1:] - times_us[:, : len(LAGS)]
-    ahead: Array = (LAGS - elapsed_us / period_us).min(axis=1)
-    return ahead
-
-
 class Rate(Check):
     name = "rate"
     # Each limit is a surplus, in frames; infinity switches that rule off.
@@ -68,19 +56,20 @@ class Rate(Check):
         self._payloads = np.zeros((len(armed), 2, CLASSIC_BYTES), np.uint8)
         self._extra_frame = np.where(armed, rules["extra_frame"], np.inf)
         self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
-        self._times_us = np.zeros((len(armed), DEPTH), np.int64)
         self._jitter_us = profile.ids["jitter_us"]
         self._flips_us = np.full((len(armed), FLIPS_KEPT), NEVER)
-        self._whole, self._calm = np.zeros((2, len(armed)), np.int64)
+        self._calm = np.zeros(len(armed), np.int64)
         self._signal_bits = _signal_bits(profile)
         self._calm_before = np.zeros((len(armed), 2), np.int64)
+
+    def least_surplus(self) -> Array:
+        least: Array = np.minimum(self._too_fast, self._two_senders)
+        return least
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known
         period_us = self._period_us[known.slot]
-        times_us = known.window(known.frames.t_us, self._times_us)
-        whole = known.run(np.ones(len(known), bool), self._whole) > DEPTH
-        ahead = surplus(times_us, period_us[:, None]) * whole
+        times_us, ahead = traffic.schedule.times_us, traffic.schedule.ahead
 
         def too_fast(row: int) -> Evidence:
             seen = ms((times_us[row, -1] - times_us[row, -1 - RECENT_GAPS]) / RECENT_GAPS)
@@ -96,9 +85,10 @@ class Rate(Check):
         if (over := ahead >= self._too_fast[known.slot]).any():
             yield from flag_frames(TOO_FAST, known, over & traffic.contested, too_fast)
             yield from flag_frames(SPED_UP, known, over > traffic.contested, too_fast)
-        data = known.window(known.frames.data[:, :CLASSIC_BYTES], self._payloads)  # (frames, 3, 8)
+        payloads = known.history(known.frames.data[:, :CLASSIC_BYTES], self._payloads)
         fast = ahead >= self._two_senders[known.slot]
         if fast.any():
+            data = payloads[:]  # (frames, 3, 8)
             step = distance(data[:, 2].astype(int), data[:, 1], 256)
             flips_back = fast & ((data[:, 2] == data[:, 0]) & (step > MAX_DITHER)).any(axis=1)
             rivals = self._once_a_period(known, flips_back, period_us)
@@ -108,7 +98,7 @@ class Rate(Check):
         calm = known.window(known.run(~over, self._calm), self._calm_before)  # (frames, 3)
         risen = (calm[:, 0] >= len(LAGS)) & (calm[:, 1] == 0)
         if risen.any():
-            forged = _contradicted(data & known.each(self._signal_bits)[:, None])
+            forged = _contradicted(payloads[:] & known.each(self._signal_bits)[:, None])
             yield from flag_frames(EXTRA_FRAMES, known, risen & forged, extra)
 
     def _once_a_period(self, known: Streams, flips: Array, period_us: Array) -> Array:

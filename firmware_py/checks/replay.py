@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.streams import Streams
+from firmware_py.can.fields import MIX
 from firmware_py.checks.base import (
     BEHAVIOUR,
     STATE_HOLD_US,
@@ -33,21 +33,10 @@ MIN_VALUES = 4
 
 REPLAYED = Rule("high", hold_us=STATE_HOLD_US // 2, yields_to=BEHAVIOUR)
 
-# Odd multipliers, which mix a payload's words and then a phrase's payloads.
-_MIX = np.uint64(0x9E3779B97F4A7C15) ** np.arange(1, 2 * PHRASE + 1, dtype=np.uint64)
-
-
-def payload_hashes(data: Array) -> Array:
-    """(frames,) uint64. Zero padding makes no difference."""
-    words = np.ascontiguousarray(data).view("<u8")
-    mixed = (words ^ words >> 32) @ _MIX[: words.shape[1]]
-    hashes: Array = mixed ^ mixed >> 29
-    return hashes
-
 
 def phrase_hashes(windows: Array) -> Array:
     """From (frames, PHRASE) payload hashes."""
-    hashes: Array = windows @ _MIX[PHRASE:]
+    hashes: Array = windows @ MIX[PHRASE : 2 * PHRASE]
     return hashes
 
 
@@ -82,18 +71,18 @@ class Replay(Check):
         self._payloads = np.zeros((len(armed), PHRASE - 1), np.uint64)
         self._noise = np.zeros((len(armed), NOISE_FRAMES - 1), np.int64)
         self._memory = np.zeros(1 << MEMORY_BITS, np.uint64)  # part of a hash, and a frame number
-        self._count, self._lag, self._lag_before = np.zeros((3, len(armed)), np.int64)
+        self._lag, self._lag_before = np.zeros((2, len(armed)), np.int64)
         self._hits, self._misses, self._echoes = np.zeros((3, len(armed)), np.int64)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, slot = traffic.known, traffic.known.slot
-        lag = self._lags(known)
+        lag = self._lags(traffic)
         echo = (lag > self._cycle[slot]) & traffic.settled
         lag_before = known.previous(known.held(lag, echo, self._lag), self._lag_before)
         misses = known.run(~echo, self._misses)
         going = np.where(echo, lag == lag_before, misses <= MAX_MISSES)
         echoes = known.run(going, self._echoes)
-        noise = known.window(traffic.views[:, 0] & self._noise_bits[slot], self._noise)
+        noise = known.history(traffic.views[:, 0] & self._noise_bits[slot], self._noise)
         # Two phrases that match by chance could pass for a run with lost frames in it.
         replayed = (known.run(echo, self._hits) >= PHRASE) & (echoes >= self._limit[slot])
         if replayed.any():
@@ -107,11 +96,12 @@ class Replay(Check):
 
         return flag_frames(REPLAYED, known, replayed, evidence)
 
-    def _lags(self, known: Streams) -> Array:
+    def _lags(self, traffic: Traffic) -> Array:
         """How many of its frames ago each ID last sent the same phrase; 0 if not remembered."""
-        windows = known.window(payload_hashes(known.frames.data), self._payloads)
-        phrase = (phrase_hashes(windows) + known.frames.can_id) * _MIX[0]
-        number = known.run(np.ones(len(known), bool), self._count) & 0xFFFF_FFFF
+        known = traffic.known
+        windows = known.window(traffic.hashes, self._payloads)
+        phrase = (phrase_hashes(windows) + known.frames.can_id) * MIX[0]
+        number = traffic.schedule.number & 0xFFFF_FFFF
         entry = phrase << 12 & np.uint64(0xFFFF_FFFF_0000_0000) | number.astype(np.uint64)
         cell = (phrase >> 64 - MEMORY_BITS).astype(np.int64)
         order = (cell << 32 | known.position).argsort()  # by cell, then by arrival

@@ -40,7 +40,7 @@ class Rogue(Check):
         if unknown is None:
             return
         t_us = unknown.frames.t_us
-        span_us = t_us - unknown.window(t_us, self._times_us)[:, 0]
+        span_us = t_us - unknown.history(t_us, self._times_us)[:, 0]
         if not traffic.unknown_running.any():
             return
         steady = traffic.unknown_running & (span_us > US * RATE_FRAMES / BURST_RATE)  # or a flood

@@ -36,7 +36,8 @@ SLOWED = Rule(
 
 def usual_gap_us(gaps_us: Array) -> Array:
     """The mean of each row of GAPS gaps without its longest, so that one pause counts for none."""
-    mean_us: Array = (gaps_us.sum(axis=1) - gaps_us.max(axis=1)) / (GAPS - 1)
+    by_age = np.ascontiguousarray(gaps_us.T)
+    mean_us: Array = (by_age.sum(axis=0) - by_age.max(axis=0)) / (GAPS - 1)
     return mean_us
 
 

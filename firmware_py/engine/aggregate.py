@@ -72,10 +72,15 @@ class Incidents:
             self._report(incident, episode, t_us)
         if episode.last_frame != incident.last_frame:
             incident.frames += frames
-        incident.last_us = max(incident.last_us, episode.last_us)
+        # This runs for every flag, and `max` and `min` cost several times as much.
+        if episode.last_us > incident.last_us:
+            incident.last_us = episode.last_us
         incident.last_frame = episode.last_frame
-        incident.ends_us = max(incident.ends_us, t_us + max(HOLD_US, episode.reach_us))
-        self.due_us = min(self.due_us, incident.due_us)
+        ends_us = t_us + (episode.reach_us if episode.reach_us > HOLD_US else HOLD_US)
+        if ends_us > incident.ends_us:
+            incident.ends_us = ends_us
+        if incident.unsent or incident.ends_us < self.due_us:
+            self.due_us = min(self.due_us, incident.due_us)
 
     def excuse(self, episode: Episode, t_us: int, reason: str) -> None:
         """Tell as a notice, with an alert's fields, what would have been an alert."""

@@ -39,11 +39,14 @@ class Buses:
         }
 
     def feed(self, bus: Bus, frames: FrameBatch) -> list[Event]:
+        return self.offer(bus, frames) + self._call(bus, lambda engine: engine.feed(frames[:0]))
+
+    def offer(self, bus: Bus, frames: FrameBatch) -> list[Event]:
         if not self.engines[bus].fit.fits:
             for other, first_us in self._strays_us[bus].items():
                 slot, theirs = find_slots(self._fast[other], frames.can_id)
                 np.minimum.at(first_us, slot[theirs], frames.t_us[theirs])
-        return self._call(bus, lambda engine: engine.feed(frames))
+        return self._call(bus, lambda engine: engine.offer(frames))
 
     def tick(self, bus: Bus, t_us: int) -> list[Event]:
         return self._call(bus, lambda engine: engine.tick(t_us))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import Evidence, Rule
+from firmware_py.checks.base import NOTICE, Evidence, Rule
 from firmware_py.preprocess.traffic import POLL_US
 
 STREAK_SLACK_US = POLL_US + 30_000  # some checks flag at polls, and timestamps may be batched
@@ -17,7 +17,7 @@ NO_EVIDENCE = Evidence("")
 Describe = Callable[[], tuple[Evidence, Mapping[str, Any]]]  # the evidence, and an alert's fields
 
 
-@dataclass
+@dataclass(slots=True)
 class Episode:
     """Flags of one rule on one ID, following each other closely enough to count together."""
 
@@ -82,6 +82,18 @@ class Debouncer:
             if episode.waiting:
                 self.due_us = min(self.due_us, episode.due_us)
         return episode if episode.confirmed else None
+
+    def soonest_us(self, t_us: int, within_us: int) -> int:
+        """When an episode may next be confirmed, unless one with a longer hold than `within_us`
+        gets more flags first.
+        """
+        times_us = (
+            e.due_us
+            or (t_us if e.rule.hold_us < within_us and e.rule.severity != NOTICE else -NEVER)
+            for e in self._episodes.values()
+            if not (e.confirmed or e.lapsed(t_us))
+        )
+        return min(times_us, default=-NEVER)
 
     def take_due(self) -> list[Episode]:
         """Confirm the episodes whose hold ends at `due_us`."""

@@ -31,11 +31,10 @@ class Mutes:
                 can_id = BUS if entry.can_id == WHOLE_BUS else entry.can_id
                 assert not isinstance(can_id, str)
                 self._by_id.setdefault(can_id, []).append(entry)
+        self.any = bool(self._by_id)
 
     def drops(self, can_id: int, check: str, rule: Rule, describe: Describe) -> bool:
         """A flag about several IDs, such as their silence, is dropped only if all are named."""
-        if not self._by_id:
-            return False
         reason = REPLACED.get(check, rule.reason or check)
         if not self._naming(can_id, reason):
             return False

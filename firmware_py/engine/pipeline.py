@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from itertools import pairwise
 from operator import itemgetter
 from typing import Any
 
@@ -15,11 +16,12 @@ from firmware_py.checks.base import BUS, Evidence, Flags, Role
 from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
+from firmware_py.engine.lookout import GATHER_US, Lookout
 from firmware_py.engine.mutes import Mutes, as_field
 from firmware_py.engine.names import Names
 from firmware_py.engine.suppress import ALLOWANCES, Suppressor
 from firmware_py.events import Event, event, notice
-from firmware_py.frames import ERROR, LOSS, LOSS_BYTES, US, Array, FrameBatch, format_id
+from firmware_py.frames import ERROR, LOSS, LOSS_BYTES, REMOTE, US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.fit import FitWatch, Verdict
@@ -28,7 +30,8 @@ from firmware_py.preprocess.state import Change
 from firmware_py.preprocess.timeline import SLEEP_US, Stretch, Timeline
 from firmware_py.preprocess.traffic import Traffic
 
-MAX_BATCH = 2048  # larger batches are cut, which bounds memory
+MAX_BATCH = 3072  # larger batches are cut, which bounds memory
+MAX_HELD = 256  # batches, in case their clock stands still
 # Network management keeps a bus awake for longer. A shorter waking renews no budget.
 SHORTEST_WAKING_US = 2 * SETTLE_US
 POWER_NOTICE_US = 5 * US  # changes of state closer together than this get one notice
@@ -71,6 +74,8 @@ class Engine:
         self._mismatch = False  # the latest notice about the fit said so
         self._woke_us = NEVER
         self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
+        self._held: list[list[FrameBatch]] = [[]]  # not examined yet; frames were lost between two
+        self._soonest_us: int | None = None  # at which they must be
         self._forget()
 
     @property
@@ -83,33 +88,27 @@ class Engine:
         return 0 if self._now_us == NEVER else self._now_us - self._offset_us
 
     def feed(self, frames: FrameBatch) -> list[Event]:
-        events: list[Event] = []
-        start = 0
-        for at in (frames.can_id == LOSS).nonzero()[0].tolist():
-            events += self._feed(frames[start:at])
-            self.note_loss(int.from_bytes(frames.data[at, :LOSS_BYTES].tobytes(), "big"))
-            start = at + 1
-        return events + self._feed(frames[start:] if start else frames)
+        """The events up to the last of these frames."""
+        self._take_in(frames)
+        return self._examine_held()
 
-    def _feed(self, frames: FrameBatch) -> list[Event]:
-        if not (is_data := frames.is_data).all():
-            is_error = frames.can_id & ERROR != 0
-            self.counts.error_frames += int(is_error.sum())
-            self.counts.remote_frames += int((is_data == is_error).sum())
-            frames = frames[~is_error]  # remote frames take bus time, so they count towards a flood
-        self.counts.frames += int(is_data.sum())
-        events: list[Event] = []
-        for batch in frames.split(MAX_BATCH):
-            for stretch in self._timeline.stretches(batch):
-                if stretch.leap_us or self.asleep:
-                    events += self._resume(stretch)
-                self._examine(self._router(stretch.frames, stretch.behind))
-                events += self._take()
-        return events
+    def offer(self, frames: FrameBatch) -> list[Event]:
+        """As `feed`, and much cheaper for small batches: routine ones wait for the next, for up to
+        GATHER_US of traffic. Their events, which are rarely alerts, come from a later call.
+        """
+        frames = self._take_in(frames)
+        if not len(frames):
+            return []
+        small = len(frames) < MAX_BATCH // 4
+        if small and self._lookout.is_routine(frames) and self._may_wait(int(frames.t_us[-1])):
+            return []
+        return self._examine_held()
 
     def tick(self, t_us: int) -> list[Event]:
         """Tell the engine that it is `t_us` on the frames' clock, and no frame has come."""
-        now_us = t_us + self._offset_us
+        return self._examine_held() + self._tick(t_us + self._offset_us)
+
+    def _tick(self, now_us: int) -> list[Event]:
         # A shorter pause is left to the frame that ends it, as it is in a recording.
         if self._frame_us == NEVER or now_us - self._frame_us < SLEEP_US:
             return []
@@ -122,12 +121,11 @@ class Engine:
     def note_loss(self, frames: int = 0) -> None:
         """The receiver lost frames, `frames` if it knows, before the next one that it feeds."""
         self.counts.dropped += frames
-        self._router.note_loss()
+        self._held.append([])
 
     def finish(self) -> list[Event]:
         """Close the open incidents."""
-        self._close_all(self._now_us)
-        return self._take()
+        return self._examine_held() + self._end()
 
     def summary(self) -> Event:
         muted = as_field(self.mutes.counts)
@@ -136,13 +134,66 @@ class Engine:
     def scan(self, batches: Iterable[FrameBatch]) -> Iterator[Event]:
         """Every event of a whole capture, the summary last."""
         for batch in batches:
-            yield from self.feed(batch)
+            yield from self.offer(batch)
         yield from self.finish()
         yield self.summary()
+
+    def _take_in(self, frames: FrameBatch) -> FrameBatch:
+        """Count and hold them. Remote frames take bus time, so they stay for the flood check."""
+        special = frames.can_id & (REMOTE | ERROR)
+        if not special.any():
+            self.counts.frames += len(frames)
+            self._held[-1].append(frames)
+            return frames
+        is_error, is_loss = special & ERROR != 0, frames.can_id == LOSS
+        self.counts.frames += int((special == 0).sum())
+        self.counts.remote_frames += int((special == REMOTE).sum())
+        self.counts.error_frames += int((is_error > is_loss).sum())
+        for start, end in pairwise([0, *is_loss.nonzero()[0].tolist(), len(frames)]):
+            self._held[-1].append(frames[start:end][~is_error[start:end]])
+            if end < len(frames):
+                self.note_loss(int.from_bytes(frames.data[end, :LOSS_BYTES].tobytes(), "big"))
+        return frames[~is_error]
+
+    def _may_wait(self, t_us: int) -> bool:
+        """`t_us` is on the frames' own clock."""
+        now_us = t_us + self._offset_us
+        if self.asleep or len(self._held) > 1 or len(self._held[0]) >= MAX_HELD:
+            return False
+        if self._soonest_us is None:
+            self._soonest_us = min(
+                self._frame_us + GATHER_US,
+                self.incidents.due_us,
+                self._debouncer.soonest_us(self._frame_us, GATHER_US),
+                *(check.due_us for check in self._checks),
+            )
+        return self._frame_us <= now_us < self._soonest_us
+
+    def _examine_held(self) -> list[Event]:
+        held, self._held, self._soonest_us = self._held, [[]], None
+        events: list[Event] = []
+        for losses, batches in enumerate(held):
+            if losses:
+                self._router.note_loss()
+            frames = (
+                batches[0] if len(batches) == 1 else batches and FrameBatch.concatenate(batches)
+            )
+            for batch in frames.split(MAX_BATCH) if frames else ():
+                for stretch in self._timeline.stretches(batch):
+                    if stretch.leap_us or self.asleep:
+                        events += self._resume(stretch)
+                    self._examine(self._router(stretch.frames, stretch.behind))
+                    events += self._take()
+        return events
+
+    def _end(self) -> list[Event]:
+        self._close_all(self._now_us)
+        return self._take()
 
     def _forget(self) -> None:
         """Start the stages that have a memory afresh."""
         self._checks = [CHECKS[name](self._profile) for name in self._profile.checks]
+        self._lookout = Lookout(self._profile, self._checks)
         self._suppressor.forget_conditions()
         if self._frame_us - self._woke_us >= SHORTEST_WAKING_US:
             self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
@@ -163,7 +214,7 @@ class Engine:
 
     def _resume(self, stretch: Stretch) -> list[Event]:
         """Begin at the first frame, after a sleep, or after a step of the clock."""
-        events = self.finish() if stretch.leap_us < 0 else []
+        events = self._end() if stretch.leap_us < 0 else []
         self._offset_us = stretch.offset_us
         self._now_us = self._changed_us = t_us = int(stretch.frames.t_us[0])
         if not self.asleep:
@@ -196,9 +247,11 @@ class Engine:
                     for n, (at, can_id) in pairs
                 ]
         t_us = traffic.frames.t_us
+        times_us = t_us.tolist() if steps else []
         for position, act in sorted(steps, key=itemgetter(0)):
-            now_us = int(t_us[position])
-            self._advance(now_us, t_us)
+            now_us = times_us[position]
+            if now_us >= self._debouncer.due_us or now_us >= self.incidents.due_us:
+                self._advance(now_us, t_us)
             act(now_us)
         self._frame_us = int(t_us[-1])
         self._now_us = max(self._now_us, self._frame_us)
@@ -225,7 +278,7 @@ class Engine:
         if not confirmed and self._suppressor.drops(t_us, can_id, rule):
             return
         describe = partial(self._describe, flags, n, position, can_id)
-        if self.mutes.drops(can_id, check, rule, describe):
+        if self.mutes.any and self.mutes.drops(can_id, check, rule, describe):
             self._suppressor.count("file", 1)
             return
         episode = self._debouncer.add(
@@ -243,7 +296,7 @@ class Engine:
 
     def _report(self, episode: Episode, t_us: int, frames: int) -> None:
         new = episode.count == frames
-        follows = self._aftermath.take(episode, t_us, new)
+        follows = (new or self.workshop) and self._aftermath.take(episode, t_us, new)
         # An ECU that was reset changes its state. That explains no forged frame.
         lawful = episode.rule.workshop or (follows and Cause.STATE_CHANGE in episode.rule.yields_to)
         if not (self.workshop and lawful):

@@ -52,7 +52,7 @@ class Suppressor:
         self._period_us, self._counts = period_us, counts
         self._until_us: dict[Cause, dict[int | None, int]] = {cause: {} for cause in ALLOWANCES}
         self._budgets: dict[tuple[Cause, int], _Budget] = {}
-        self._causes: dict[Rule, list[Cause]] = {}
+        self._causes: dict[Rule, list[tuple[Cause, dict[int | None, int]]]] = {}
 
     def forget_conditions(self) -> None:
         """The budgets stay as they are."""
@@ -69,10 +69,12 @@ class Suppressor:
     def drops(self, t_us: int, can_id: int, rule: Rule) -> bool:
         """Whether a condition explains this flag, and has budget left for it."""
         if rule not in self._causes:
-            self._causes[rule] = [cause for cause in ALLOWANCES if cause in rule.yields_to]
+            self._causes[rule] = [
+                pair for pair in self._until_us.items() if pair[0] in rule.yields_to
+            ]
         since_us = t_us - rule.reach_us - rule.reach_frames * self._period_us.get(can_id, 0)
-        for cause in self._causes[rule]:
-            if self._holds(cause, can_id, since_us) and self._draw(cause, can_id, t_us):
+        for cause, until_us in self._causes[rule]:
+            if until_us and _holds(until_us, can_id, since_us) and self._draw(cause, can_id, t_us):
                 self._count(cause, 1)
                 return True
         return False
@@ -81,15 +83,11 @@ class Suppressor:
         self, cause: Cause, t_us: int, can_id: int, rule: Rule, first_us: int, flags: int
     ) -> bool:
         """Whether a condition that has just begun explains flags from `first_us` on."""
-        applies = cause in rule.yields_to and self._holds(cause, can_id, t_us)
+        applies = cause in rule.yields_to and _holds(self._until_us[cause], can_id, t_us)
         if applies and self._draw(cause, can_id, t_us, t_us - first_us):
             self._count(cause, flags)
             return True
         return False
-
-    def _holds(self, cause: Cause, can_id: int, t_us: int) -> bool:
-        until_us = self._until_us[cause]
-        return until_us.get(None, NEVER) >= t_us or until_us.get(can_id, NEVER) >= t_us
 
     def _draw(self, cause: Cause, can_id: int, t_us: int, cost_us: int | None = None) -> bool:
         """A flag costs the time since the one before, if they are close."""
@@ -108,3 +106,7 @@ class Suppressor:
 
     def count(self, name: str, flags: int) -> None:
         self._counts[name] = self._counts.get(name, 0) + flags
+
+
+def _holds(until_us: Mapping[int | None, int], can_id: int, t_us: int) -> bool:
+    return until_us.get(None, NEVER) >= t_us or until_us.get(can_id, NEVER) >= t_us

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_py import frames
 from firmware_py.errors import LogError
@@ -29,13 +30,13 @@ _BUS_BYTES = 32
 _SECOND_DIGITS = 11
 _FRAME = rb"\(\d{1,%d}\.\d{1,9}\) +[\w.:/@-]{1,%d} " % (_SECOND_DIGITS, _BUS_BYTES)
 _FRAME += rb"(?:H{3}|[0-3]H{7})#(?:H{16}|(?:HH){0,7}|R[0-8]?|#H(?:HH){0,64})".replace(b"H", _HEX)
-_NOT_PLAIN = re.compile(rb"^(?!%b\n|\Z)" % _FRAME, re.MULTILINE)
+_PLAIN = re.compile(_FRAME)
+_ZEROED = bytes.maketrans(b"123456789abcdefABCDEF", b"0" * 21)
 # After the frame may come a raw DLC above 8, and the direction that `candump -x` adds.
 _DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?" % (_FRAME, _HEX))
 _SHORT_ID = re.compile(rb"(?<= )(%b{1,2}|%b{4,7})(?=#)" % (_HEX, _HEX))
 _COMMENT_MARKS = tuple(mark.encode() for mark in source.COMMENT_MARKS)
-_NIBBLE = np.zeros(256, np.uint8)
-_NIBBLE[list(b"0123456789abcdefABCDEF")] = [*range(16), *range(10, 16)]
+_NIBBLES = bytes.maketrans(b"0123456789abcdefABCDEF", bytes([*range(16), *range(10, 16)]))
 
 
 def begins(line: str) -> bool:
@@ -49,14 +50,15 @@ def read(path: Path, start: int) -> Iterator[Chunk]:
         if not block.text.endswith(b"\n"):
             yield from _last_line(path, block, chunks)
             return
-        plain = block.first_line >= start and not (lost or _NOT_PLAIN.search(block.text))
-        text = block.text if plain else _tidy(path, block, start, lost)
-        idle_bytes = 0 if text else idle_bytes + len(block.text)
+        plain = block.first_line >= start and not lost and _has_plain_shapes(block.text)
+        found = _parse(block.text) if plain else []
+        if not found and (text := _tidy(path, block, start, lost)):
+            found = _parse(text)
+        idle_bytes = 0 if found else idle_bytes + len(block.text)
         if idle_bytes > source.MAX_BYTES_WITHOUT_FRAMES:
             raise no_frames_for_long(path, block.first_line)
-        if text:
-            chunks = list(_parse(text))
-            yield from chunks
+        chunks = found or chunks
+        yield from found
 
 
 def bus_name(channel: str) -> str:
@@ -84,6 +86,11 @@ def format_lines(batch: FrameBatch, bus: str = "can0") -> bytes:
         seconds, micros = divmod(t_us, frames.US)
         lines.append(f"({seconds}.{micros:06d}) {bus} {number:0{size}X}#{body}\n")
     return "".join(lines).encode()
+
+
+def _has_plain_shapes(text: bytes) -> bool:
+    """With every digit a zero, a block has only a few different lines to check."""
+    return all(map(_PLAIN.fullmatch, set(text[:-1].translate(_ZEROED).split(b"\n"))))
 
 
 def _tidy(path: Path, block: Block, start: int, lost: list[int]) -> bytes:
@@ -122,7 +129,7 @@ def _last_line(path: Path, block: Block, before: list[Chunk]) -> Iterator[Chunk]
     except LogError:
         source.warn_cut_short(path, block.first_line)
         return
-    for last in _parse(text) if text else ():
+    for last in _parse(text) if text else []:
         earlier = FrameBatch.concatenate(chunk.frames for chunk in before if chunk.bus == last.bus)
         if (earlier.length[earlier.can_id == last.frames.can_id][-1:] > last.frames.length).any():
             source.warn_cut_short(path, block.first_line)
@@ -130,52 +137,61 @@ def _last_line(path: Path, block: Block, before: list[Chunk]) -> Iterator[Chunk]
             yield last
 
 
-def _parse(text: bytes) -> Iterator[Chunk]:
-    """Parse lines that are known to be plain, so that every delimiter is where it should be."""
-    chars = np.frombuffer(text + bytes(2 * frames.FD_BYTES), np.uint8)
+def _parse(text: bytes) -> list[Chunk]:
+    """Parse lines of a plain shape, in which every delimiter is where it should be. Empty if a time
+    has a letter, or an ID is too large.
+    """
+    text = bytes(_BUS_BYTES) + text + bytes(2 * frames.FD_BYTES)  # so that no window leaves it
+    chars, digits = (np.frombuffer(own, np.uint8) for own in (text, text.translate(_NIBBLES)))
     end = np.flatnonzero(chars == ord("\n"))  # (frames,), like every position below
-    start = np.concatenate([[0], end[:-1] + 1])
+    start = np.concatenate([[_BUS_BYTES], end[:-1] + 1])
     close, dot, mark = (_first(chars, char, start) for char in ").#")
     id_digits = np.where(chars[mark - 4] == ord(" "), 3, 8)
     remote, fd = chars[mark + 1] == ord("R"), chars[mark + 1] == ord("#")
 
-    seconds = _number(chars, dot - _SECOND_DIGITS, _SECOND_DIGITS, 10, start + 1, dot)
-    t_us = seconds * frames.US + _number(chars, dot + 1, 6, 10, dot + 1, close)
-    can_id = _number(chars, mark - 8, 8, 16, mark - id_digits, mark)
+    seconds = _before(digits, dot, dot - start - 1, _SECOND_DIGITS)
+    fraction = _after(digits, dot + 1, close - dot - 1, 9)
+    can_id = _number(_before(digits, mark, id_digits, 8), 16)
+    if max(seconds.max(), fraction.max()) > 9 or can_id.max() >= frames.REMOTE:
+        return []
+    t_us = _number(seconds, 10) * frames.US + _number(fraction[:, :6], 10)
     extended = ((id_digits == 8) | (can_id > frames.MAX_STANDARD_ID)) & (can_id < frames.ERROR)
     can_id |= extended * frames.EXTENDED | remote * frames.REMOTE
 
     payload = mark + 1 + 2 * fd
     length = np.where(remote, 0, (end - payload) // 2).astype(np.uint8)
-    width = frames.payload_width(length)
-    nibbles = _NIBBLE[_cut(chars, payload, 2 * width, payload, payload + 2 * length.astype(int))]
+    nibbles = _after(digits, payload, 2 * length.astype(int), 2 * frames.payload_width(length))
     data = nibbles[:, ::2] << 4 | nibbles[:, 1::2]
-    flags = np.where(fd, _NIBBLE[chars[mark + 2]] & 3 | frames.FD, 0).astype(np.uint8)
+    flags = np.where(fd, digits[mark + 2] & 3 | frames.FD, 0).astype(np.uint8)
     batch = FrameBatch(t_us, can_id.astype(np.uint32), length, data, flags)
 
     bus_end = mark - id_digits - 1
-    size = min(int((bus_end - close - 2).max()), _BUS_BYTES)
-    names = np.maximum(_cut(chars, bus_end - size, size, close + 2, bus_end), ord(" "))
+    size = np.minimum(bus_end - close - 2, _BUS_BYTES)
+    names = np.maximum(_before(chars, bus_end, size, int(size.max())), ord(" "))
     if (names == names[0]).all():
-        yield Chunk(names[0].tobytes().decode().strip(), batch)
-        return
-    buses, bus_of = np.unique(names.view(f"S{size}").ravel(), return_inverse=True)
-    for index, bus in enumerate(buses):
-        yield Chunk(bus.decode().strip(), batch[bus_of == index])
+        return [Chunk(names[0].tobytes().decode().strip(), batch)]
+    buses, bus_of = np.unique(names.view(f"S{names.shape[1]}").ravel(), return_inverse=True)
+    return [Chunk(bus.decode().strip(), batch[bus_of == index]) for index, bus in enumerate(buses)]
 
 
 def _first(chars: Array, char: str, start: Array) -> Array:
     found = np.flatnonzero(chars == ord(char))
-    return found[np.searchsorted(found, start)]
+    return found if len(found) == len(start) else found[np.searchsorted(found, start)]
 
 
-def _cut(chars: Array, at: Array, size: int, low: Array, high: Array) -> Array:
-    """`size` characters from `at` on each line, zero outside [low, high)."""
-    index = at[:, None] + np.arange(size)  # (frames, size)
-    inside: Array = (index >= low[:, None]) & (index < high[:, None])
-    return chars[index] * inside
+def _after(chars: Array, at: Array, count: Array, size: int) -> Array:
+    """(frames, size): `count` characters from `at` on each line, and then zeros."""
+    cut: Array = sliding_window_view(chars, size)[at]
+    return cut * np.tri(size + 1, size, -1, np.uint8).take(count, axis=0)
 
 
-def _number(chars: Array, at: Array, size: int, base: int, low: Array, high: Array) -> Array:
-    digits: Array = _NIBBLE[_cut(chars, at, size, low, high)]
-    return digits @ base ** np.arange(size - 1, -1, -1, dtype=np.int64)
+def _before(chars: Array, at: Array, count: Array, size: int) -> Array:
+    """Likewise, zeros and then the `count` characters before `at`."""
+    cut: Array = sliding_window_view(chars, size)[at - size]
+    return cut * np.tri(size + 1, size, -1, np.uint8)[:, ::-1].take(count, axis=0)
+
+
+def _number(digits: Array, base: int) -> Array:
+    """In floating point, which is faster, and exact for so few digits."""
+    number: Array = digits.astype(float) @ float(base) ** np.arange(digits.shape[1])[::-1]
+    return number.astype(np.int64)

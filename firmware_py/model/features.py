@@ -98,9 +98,9 @@ def gap_features(gaps_us: Array) -> Array:
     out[:, 12], out[:, 13] = 1.0, gaps_s[:, -1]
     count = gaps_s.shape[1]
     gaps_s.sort(axis=1)
-    out[:, 0] = mean = gaps_s.sum(axis=1) / count
+    out[:, 0] = mean = np.einsum("ij->i", gaps_s) / count
     deviation = gaps_s - mean[:, None]
-    out[:, 1] = np.sqrt((deviation * deviation).sum(axis=1) / count)
+    out[:, 1] = np.sqrt(np.einsum("ij,ij->i", deviation, deviation) / count)
     out[:, 2] = (gaps_s[:, (count - 1) // 2] + gaps_s[:, count // 2]) / 2
     out[:, 3] = gaps_s[:, 0]
     out[:, 4] = gaps_s[:, -1]

@@ -29,7 +29,11 @@ def moment_rows(moments: Array, can_id: Array) -> Array:
 
 def residuals(features: Array, moments: Array, rows: Array) -> Array:
     """(windows, 14) float32: (x - mean) / (std + 1e-6), with NaN as 0."""
-    scaled = (features - moments["mean"][rows]) / (moments["std"][rows] + EPSILON)
+    return standardized(features, moments["mean"][rows], moments["std"][rows])
+
+
+def standardized(features: Array, mean: Array, std: Array) -> Array:
+    scaled = (features - mean) / (std + EPSILON)
     return np.where(np.isnan(scaled), 0.0, scaled).astype(np.float32)
 
 

@@ -33,7 +33,7 @@ class Losses:
         """`t_us` is by frame, and `present` by poll and slot."""
         rows = np.arange(-self._polls % EVERY_POLLS, len(polls), EVERY_POLLS)
         self._polls += len(polls)
-        so_far = known.run(np.ones(len(known), bool), self._count)
+        so_far = known.count(self._count)
         counts = known.latest(so_far, self._polled_count, polls[rows])
         for position, count, here in zip(polls[rows].tolist(), counts, present[rows], strict=True):
             now_us = int(t_us[position])

@@ -9,6 +9,7 @@ from firmware_py.frames import CLASSIC_BYTES, Array, FrameBatch
 from firmware_py.preprocess.conditions import SETTLE_US, Cause, Condition
 from firmware_py.preprocess.losses import Losses
 from firmware_py.preprocess.reception import Reception
+from firmware_py.preprocess.schedules import Schedules
 from firmware_py.preprocess.senders import Senders
 from firmware_py.preprocess.sessions import Sessions
 from firmware_py.preprocess.state import VehicleState
@@ -35,6 +36,7 @@ class Router:
         self.state = VehicleState(self._table, self._groups)
         self._reception, self._senders = Reception(self._period_us), Senders(self._period_us)
         self._losses, self._sessions = Losses(self._table), Sessions(self._table)
+        self._schedules = Schedules(self._period_us)
         self._unknown, self._steady = UnknownIdTable(), SteadyIds()
         self._woke_us, self._settling_us = t_us, SETTLE_US
         self._now_us = self._lost_us = self._bunched_us = self._off_us = NEVER
@@ -108,8 +110,10 @@ class Router:
             awake=frames.t_us - self._woke_us >= self._settling_us,
             in_session=talk.member,
             messages=talk.messages,
+            overruns=talk.overruns,
             known=known,
             gap_us=gap_us,
+            schedule=self._schedules(known),
             contested=self._senders(known, gap_us) if self._tells_senders else gap_us < 0,
             paced=paced,
             unbroken=paced & (before_us >= self._lost_us),

@@ -90,10 +90,11 @@ class Sampler:
 
     def _sample(self, frames: FrameBatch, slot: Array, polls: Array) -> Samples:
         samples = self._by_signal(frames, slot)
-        signal, t_us = samples.slot, samples.frames.t_us
-        data = fit_width(samples.frames.data, self._payloads.shape[1])
+        signal, t_us = samples.slot, frames.t_us.take(samples.position)
+        data = fit_width(frames.data, self._payloads.shape[1])
         modulus = samples.each(self._modulus)
-        words = payload_views(data)[samples.rows, samples.each(self._view)]
+        views = payload_views(data)
+        words = views.take(samples.position * views.shape[1] + samples.each(self._view))
         value = words >> samples.each(self._shift) & modulus - 1
         before, gap_us = (
             samples.previous(value, self._value),
@@ -110,7 +111,7 @@ class Sampler:
         heard_us = samples.latest(t_us, self._polled_us, polls)
         fresh = frames.t_us[polls, None] - heard_us <= self._life_us
         latest = np.where(fresh, samples.latest(value, self._polled_value, polls), -1)
-        payload = samples.latest(data, self._payloads, polls)
+        payload = samples.latest(data.take(samples.position, axis=0), self._payloads, polls)
         return Samples(latest, heard_us, largest, other, payload)
 
     def _by_signal(self, frames: FrameBatch, slot: Array) -> Streams:

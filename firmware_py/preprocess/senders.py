@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.can.streams import Streams
+from firmware_py.can.streams import Streams, row_counts
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
 
 MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
@@ -42,7 +42,7 @@ class Senders:
             long = Streams(known.frames, known.slot[rows], rows)
             signs[rows] |= self._tail(long, data[rows, CLASSIC_BYTES:], alone[rows])
         signs |= gap_us < known.each(self._closest_us)
-        contested: Array = known.window(signs, self._signs).sum(axis=1) >= MIN_SIGNS
+        contested: Array = known.total(signs, self._signs) >= MIN_SIGNS
         return contested
 
 
@@ -50,15 +50,16 @@ class _Flips:
     """Finds bytes that flip to and fro by more than they do while the ID keeps its schedule."""
 
     def __init__(self, slots: int, width: int) -> None:
-        self._payloads = np.zeros((slots, 2, width), np.int16)
+        self._payloads = np.zeros((2, slots, width), np.uint8)
         self._usual = np.zeros((slots, width), np.int16)
         self._run = np.zeros(slots, np.int64)
 
     def __call__(self, streams: Streams, data: Array, alone: Array) -> Array:
-        three = streams.window(data, self._payloads)  # (frames, 3, width)
-        flip = np.abs(three[:, 2] - three[:, 1]) * (three[:, 2] == three[:, 0])
+        before = streams.previous(data, self._payloads[0])
+        back = data == streams.previous(before, self._payloads[1])
+        flip = (np.maximum(data, before) - np.minimum(data, before)) * back
         usual = streams.held(flip, (flip > 0) & alone[:, None], self._usual)
         unusual = flip > DITHER_FACTOR * usual
-        strict = streams.run(unusual.any(axis=1), self._run) >= DITHER_RUN
-        odd: Array = (unusual & (flip > MAX_DITHER)).any(axis=1) | strict
+        strict = streams.run(row_counts(unusual) > 0, self._run) >= DITHER_RUN
+        odd: Array = (row_counts(unusual & (flip > MAX_DITHER)) > 0) | strict
         return odd

@@ -7,17 +7,21 @@ like one on any other ID.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from firmware_py.can import isotp, j1939, services
+from firmware_py.can.quota import Quota
 from firmware_py.can.recent import Recent
 from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, XCP_CONNECT
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 
 MAX_IDS = 512  # of each kind of thing that is remembered
 MAX_XCP_LINKS = 16
+MAX_MESSAGES = 1000  # in a second: a request and its answer every 2 ms
+FRAME_COST = 0.2  # in messages, of looking at a frame that is none
 ANSWER_US = 5 * US  # the longest that an ECU may take, once it has asked for time
 TALK_US = 5 * US  # after this long without a message, an ECU ends the session
 XCP_LINK_US = 3600 * US
@@ -46,11 +50,11 @@ class Request:
     start: isotp.Start
     sound: bool  # the service is known, and the length is one of its own
 
-    @property
+    @cached_property
     def subject(self) -> bytes:
         return services.subject(self.service, self.start.head)
 
-    @property
+    @cached_property
     def harm(self) -> services.Harm | None:
         return services.harm_of(self.service, self.start.head)
 
@@ -73,6 +77,7 @@ class Talk(NamedTuple):
 
     member: Array  # (frames,) the frame belongs to one
     messages: list[Request | Answer]
+    overruns: list[int]  # the positions at which MAX_MESSAGES ran out
 
 
 @dataclass
@@ -85,12 +90,16 @@ class _Talker:
     request: Request | None = None  # that message, once its second frame has come
 
 
+def may_talk(ids: Array) -> Array:
+    """A trained ID on a schedule is an ordinary message, or a fitted tester's heartbeat."""
+    free = (ids["period_us"] == 0) | (ids["can_id"] >= isotp.FIRST_MAKERS_ID)
+    may: Array = isotp.in_usual_range(ids["can_id"]) & free
+    return may
+
+
 class Sessions:
     def __init__(self, ids: Array) -> None:
-        # A trained ID on a schedule is an ordinary message, or a fitted tester's heartbeat.
-        self._examined = isotp.in_usual_range(ids["can_id"]) & (
-            (ids["period_us"] == 0) | (ids["can_id"] >= isotp.FIRST_MAKERS_ID)
-        )
+        self._examined = may_talk(ids)
         self._talkers: Recent[int, _Talker] = Recent(MAX_IDS, TALK_US)
         self._paired: Recent[int, bool] = Recent(MAX_IDS, TALK_US)  # it answered, or was answered
         self._by_id: Recent[int, Request] = Recent(MAX_IDS, ANSWER_US)
@@ -98,23 +107,47 @@ class Sessions:
         self._by_service: Recent[tuple[int, bytes | None], Request] = Recent(MAX_IDS, ANSWER_US)
         self._xcp: Recent[int, int] = Recent(2 * MAX_XCP_LINKS, XCP_LINK_US)  # to the command ID
         self._messages: list[Request | Answer] = []
+        # On the usual IDs; and apart, so that a fuzzer does not use theirs up, on all others.
+        self._quotas = Quota(MAX_MESSAGES), Quota(MAX_MESSAGES // 2)
 
     def __call__(self, frames: FrameBatch, slot: Array, trained: Array) -> Talk:
         """`slot` is each frame's row among the trained IDs, where it is `trained`."""
-        member, self._messages = _MANAGEMENT(frames.can_id), []
+        member, self._messages, overruns = _MANAGEMENT(frames.can_id), [], []
         rows = np.where(trained, self._examined.take(slot), frames.is_data > member).nonzero()[0]
         if len(rows):
             own = frames[rows]
             usual = isotp.in_usual_range(own.can_id)
             columns = (rows, own.t_us, own.can_id, usual, own.length, np.arange(len(rows)))
             chosen, content = _may_belong(own.data, usual), own.data.tobytes()
+            chosen &= own.t_us >= np.where(usual, *(q.closed_until_us for q in self._quotas))
             for at, t_us, can_id, is_usual, length, row in zip(
                 *(column[chosen].tolist() for column in columns), strict=True
             ):
-                first = row * own.data.shape[1]
-                fits = self._read(at, t_us, can_id, content[first : first + length])
+                quota, first = self._quotas[not is_usual], row * own.data.shape[1]
+                if t_us < quota.closed_until_us:
+                    continue
+                data, before = content[first : first + length], len(self._messages)
+                talker = self._talkers.get(can_id, t_us)
+                if talker and _plainly_follows(talker, data):
+                    fits = self._go_on(talker, t_us, can_id, data)
+                else:
+                    fits = self._read(at, t_us, can_id, data)
+                    if (
+                        quota.spend(t_us, max(len(self._messages) - before, FRAME_COST))
+                        and is_usual
+                    ):
+                        overruns.append(at)
                 member[at] = fits and (is_usual or bool(self._paired.get(can_id, t_us)))
-        return Talk(member, self._messages)
+        return Talk(member, self._messages, overruns)
+
+    def _go_on(self, talker: _Talker, t_us: int, can_id: int, data: bytes) -> bool:
+        """Take a consecutive frame. That is cheap, so a download costs nothing of the quota."""
+        if data[talker.offset] == isotp.SECOND_FRAME:
+            talker.request = self._by_id.get(can_id, t_us)
+        talker.owed -= len(data) - talker.offset - 1
+        talker.spare -= talker.owed < 0
+        self._talkers.put(can_id, t_us, talker)
+        return talker.spare > 0
 
     def _read(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
         """Whether the frame is one of a session's."""
@@ -135,12 +168,7 @@ class Sessions:
             self._take(at, t_us, can_id, data, start)
             return True
         if talker and follows:
-            if data[talker.offset] == isotp.SECOND_FRAME:
-                talker.request = self._by_id.get(can_id, t_us)
-            talker.owed -= len(data) - talker.offset - 1
-            talker.spare -= talker.owed < 0
-            self._talkers.put(can_id, t_us, talker)
-            return talker.spare > 0
+            return self._go_on(talker, t_us, can_id, data)
         if any(isotp.is_flow_control(data, offset) for offset in isotp.OFFSETS):
             return True
         if start:
@@ -219,6 +247,13 @@ class Sessions:
             if request := self._by_id.get(commands, t_us):
                 self._pair(Answer(at, t_us, can_id, code, request), request)
         return commands == can_id or (commands is not None and data[0] >= FIRST_XCP_ANSWER)
+
+
+def _plainly_follows(talker: _Talker, data: bytes) -> bool:
+    """It is a consecutive frame that is due, and nothing else would take it."""
+    if talker.owed <= 0 or not isotp.is_consecutive(data, talker.offset):
+        return False
+    return not talker.offset or isotp.FLOW_CONTROL < data[0] >> 4 < FIRST_XCP_COMMAND >> 4
 
 
 def _may_belong(data: Array, usual: Array) -> Array:

@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-from firmware_py.can.fields import payload_views
+from firmware_py.can.fields import payload_hashes, payload_views
 from firmware_py.can.streams import Streams
 from firmware_py.frames import Array, FrameBatch
 from firmware_py.preprocess.conditions import Condition
+from firmware_py.preprocess.schedules import Schedule
 from firmware_py.preprocess.sessions import Answer, Request
 from firmware_py.preprocess.state import Change
 
@@ -22,9 +23,11 @@ class Traffic:
     awake: Array  # (frames,) the bus has been awake for SETTLE_US
     in_session: Array  # (frames,) it belongs to diagnostics, or to J1939's network management
     messages: list[Request | Answer]  # of diagnostics
+    overruns: list[int]  # the positions from which, for the rest of a second, they were not read
 
-    known: Streams  # the frames of trained IDs; the next five have a row for each
+    known: Streams  # the frames of trained IDs; the next six have a row for each
     gap_us: Array  # since the ID's frame before
+    schedule: Schedule
     contested: Array  # the latest frames may be those of two senders
     paced: Array  # every frame in that gap was timely
     unbroken: Array  # and the receiver is not known to have lost any
@@ -48,3 +51,8 @@ class Traffic:
     def views(self) -> Array:
         """The known frames' payloads, for reading fields."""
         return payload_views(self.known.frames.data)
+
+    @cached_property
+    def hashes(self) -> Array:
+        """Of the known frames' payloads."""
+        return payload_hashes(self.known.frames.data)

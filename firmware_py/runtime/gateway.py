@@ -123,7 +123,7 @@ class Gateway:
             if lost is not None:
                 engine.note_loss(lost)
             if len(frames):
-                self._reporter.send(self._buses.feed(watch.bus, frames))
+                self._reporter.send(self._buses.offer(watch.bus, frames))
                 watch.lag_us = max(watch.lag_us, watch.receiver.now_us() - int(frames.t_us[0]))
                 if self._reporter.captures:
                     self._reporter.captures.see(frames, watch.name)

@@ -12,8 +12,9 @@ import numpy as np
 
 from firmware_py.logs import load_log
 from firmware_py.logs.candump import format_lines
-from hil.bench import live, soak, throughput, workload
+from hil.bench import costly, live, soak, throughput, workload
 from hil.bench.figure import Figure
+from hil.bench.live import WARM_UP_S
 from hil.bench.process import cost_of
 from hil.bench.workload import Workload
 from hil.rig.processes import python
@@ -99,12 +100,15 @@ def _offline(
     cost, engine = throughput.scan_cost(subject.bundle, log), throughput.engine_rate(subject)
     scan = size.scan_frames / cost.cpu_s
     yield Figure(f"scan of {size.scan_frames:,} frames{label}", scan, PER_CPU_S)
-    yield Figure("  against the floor", scan / floor, "times", at_least=0.45)
+    yield Figure("  against the floor", scan / floor, "times", at_least=None if label else 1.0)
     yield Figure("  peak memory", cost.peak_mb, "MB", at_most=100)
     yield Figure(f"engine, 20 ms batches{label}", engine, PER_CPU_S)
-    yield Figure("  against the floor", engine / floor, "times", at_least=0.25)
+    yield Figure("  against the floor", engine / floor, "times", at_least=None if label else 0.5)
     if baseline:
         yield Figure("  against the baseline", engine / baseline, "times", at_least=8)
+    if not label:
+        at_once = throughput.engine_rate(subject, at_once=True)
+        yield Figure("  with every batch examined at once", at_once, PER_CPU_S)
 
 
 def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
@@ -112,12 +116,16 @@ def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
     idle = live.measure(usual, size.live_s / 2, idle=True)
     yield Figure("ready after", idle.ready_s, "s", at_most=1.5)
     yield Figure("idle bus", 100 * idle.cpu_share, "% of a core", at_most=1)
-    for subject, most in ((usual, 10), (saturated, 25)):
+    for subject, most in ((usual, 5), (saturated, 12)):
         run = live.measure(subject, size.live_s, attacks=subject is saturated)
         yield from _load(f"{subject.rate:,.0f} frames/s", run, most)
     if run.latencies_s:
         name = f"  frame to serial, 99% of {len(run.latencies_s)} alerts"
         yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=30)
+    for kind in costly.KINDS if size.live_s > WARM_UP_S * 2 else ():
+        frames = costly.attacked(saturated.frames, kind)
+        run = live.measure(Workload(saturated.bundle, frames), size.live_s / 2)
+        yield from _load(f"saturated, {kind}", run, 35)
     run = live.measure(saturated, size.live_s, buses=2)
     yield from _load("two saturated buses", run, 40, 130)
 

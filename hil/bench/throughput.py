@@ -40,10 +40,19 @@ def floor_rate(forest_bundle: Path) -> float:
     )
 
 
-def engine_rate(workload: Workload) -> float:
+def engine_rate(workload: Workload, at_once: bool = False) -> float:
+    """As the gateway offers it batches; or `at_once`, as when none of them is routine."""
     profile = load_bundle(workload.bundle)
     batches = list(workload.frames.split_by_time(BATCH_US))
-    return best_rate(len(workload.frames), lambda: list(Engine(profile).scan(batches)))
+    take = Engine.feed if at_once else Engine.offer
+
+    def work() -> None:
+        engine = Engine(profile)
+        for batch in batches:
+            take(engine, batch)
+        engine.finish()
+
+    return best_rate(len(workload.frames), work)
 
 
 def scan_cost(bundle: Path, log: Path) -> Cost:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.checks.replay import payload_hashes
+from firmware_py.can.fields import payload_hashes
 from firmware_py.preprocess.state import FAST_PERIOD_US
 from training.data.signals import COUNTER
 from training.data.stream import Stream

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from firmware_py.checks.rate import DEPTH, surplus
 from firmware_py.frames import Array
+from firmware_py.preprocess.schedules import DEPTH, surplus
 from training.data.stream import Stream, run_lengths
 from training.learners.calibration import DEFAULT, Calibration
 

@@ -8,8 +8,10 @@ import numpy as np
 
 from firmware_py.can import j1939
 from firmware_py.can.j1939 import PRIORITY_BITS, Message
+from firmware_py.can.quota import Quota
+from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import Check, Flags
-from firmware_py.checks.findings import Finding, Findings, Habit, as_flags
+from firmware_py.checks.findings import Finding, Findings, Habit, as_flags, overrun
 from firmware_py.checks.j1939.claims import Claims
 from firmware_py.checks.j1939.commands import PGN_BYTES, Commands
 from firmware_py.checks.j1939.habits import LAYOUT, Doubts, Kind
@@ -19,11 +21,14 @@ from firmware_py.model.moments import GLOBAL_ID
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
 
+MAX_MESSAGES = 600  # in a second: every address may be asked for its claim, and give it
+
 _READ = j1939.PgnFilter(j1939.TSC1, *j1939.MANAGEMENT)
+_STREAMED = (j1939.TSC1, j1939.TP_DATA, j1939.ETP_DATA, j1939.DM16)  # lawfully, at any rate
 
 
-def messages_in(frames: FrameBatch) -> list[Message]:
-    rows = _READ(frames.can_id).nonzero()[0]
+def messages_in(frames: FrameBatch, from_us: int = NEVER) -> list[Message]:
+    rows = (_READ(frames.can_id) & (frames.t_us >= from_us)).nonzero()[0]
     if not len(rows):
         return []
     own = frames[rows]
@@ -43,7 +48,7 @@ class Network:
     def __init__(self, rows: Sequence[Habit], trained: Array) -> None:
         limits = {Kind(kind): value for can_id, kind, value in rows if can_id == GLOBAL_ID}
         self.findings = Findings({(i & ~PRIORITY_BITS, kind, value) for i, kind, value in rows})
-        doubts = Doubts(trained.tolist())
+        doubts, self._quota = Doubts(trained.tolist()), Quota(MAX_MESSAGES)
         commands, transport = (
             Commands(self.findings, doubts, limits),
             Transport(self.findings, doubts),
@@ -62,12 +67,17 @@ class Network:
     ) -> list[tuple[int, Finding]]:
         """`also` is shown each message, after its PGN."""
         self.findings.begin(frames.t_us)
-        for message in messages_in(frames):
+        for message in messages_in(frames, self._quota.closed_until_us):
+            if message.t_us < self._quota.closed_until_us:
+                continue
             self.findings.reach(message.t_us)
-            pgn = message.can_id >> 8 & 0xFF00
+            pgn, before = message.can_id >> 8 & 0xFF00, self.findings.count
             if reader := self._readers.get(pgn):
                 reader(message)
             also(pgn, message)
+            costly = pgn not in _STREAMED or self.findings.count > before
+            if costly and self._quota.spend(message.t_us, 1):
+                self.findings.add(message.position, overrun("J1939 management", MAX_MESSAGES))
         return self.findings.take()
 
 
@@ -100,6 +110,13 @@ class J1939(Check):
         if len(traffic.polls):
             self._expected = traffic.expected[-1]
         return as_flags(found)
+
+    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
+        return self._network is not None and bool(_READ(frames.can_id).any())
+
+    @property
+    def due_us(self) -> int:
+        return self._network.findings.due_us if self._network else -NEVER
 
     def flush(self) -> Iterator[Flags]:
         return as_flags(self._network.findings.take_all() if self._network else [])

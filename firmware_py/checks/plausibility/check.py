@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from firmware_py.can.fields import Field
+from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import BEHAVIOUR, Check, Evidence, Flags, Role, Rule
 from firmware_py.checks.plausibility.own_past import Departure, OwnPast
 from firmware_py.checks.plausibility.relations import Lie, Relations
@@ -53,6 +54,12 @@ class Plausibility(Check):
                 yield self._flags(
                     CONTRADICTED, position, lie.signal, self._contradicted(lie, samples)
                 )
+
+    @property
+    def due_us(self) -> int:
+        """Either kind of lie takes three polls to show."""
+        leaping = any(not departure.reported for departure in self._own_past.departures.values())
+        return NEVER if leaping or self._relations.strained else -NEVER
 
     def _flags(self, rule: Rule, position: int, signal: int, evidence: Evidence) -> Flags:
         return Flags(rule, np.array([position]), self._rows["can_id"][[signal]], lambda _: evidence)

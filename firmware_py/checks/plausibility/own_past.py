@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,11 +38,41 @@ class Departure:
     reported: bool = False
 
 
+class Row(NamedTuple):
+    """Of the table, in plain numbers: numpy's own are slow to use one at a time."""
+
+    can_id: int
+    length: int
+    width: int
+    period_us: int
+    moved: int
+    signed: int
+    missing: int
+    step: int
+    rest: int
+    leaves_zero: int
+    floor: int
+    ceiling: int
+    exit_step: int
+    beside: int
+    first_marker: int
+    first_byte: int
+
+
+def plain_rows(rows: Array) -> list[Row]:
+    columns = [rows[name].tolist() for name in Row._fields[:-2]]
+    first_bytes = [min(Field.of(row).bits) // 8 for row in rows]
+    return list(
+        map(Row._make, zip(*columns, first_marker(rows).tolist(), first_bytes, strict=True))
+    )
+
+
 class OwnPast:
     def __init__(self, rows: Array) -> None:
-        self._rows = rows
+        self._rows = plain_rows(rows)
         limits = np.stack([rows["step"], rows["exit_step"]]).astype(np.int64)
         self._limit = np.where(limits > 0, limits, 1 << 32).min(axis=0)
+        self._has_range = rows["exit_step"] > 0
         self._recent = np.zeros((CALM_POLLS, len(rows)), np.int64)
         self._polls = 0
         self.departures: dict[int, Departure] = {}
@@ -71,29 +102,33 @@ class OwnPast:
     def _begin(self, signals: Array, samples: Samples, t_us: int) -> None:
         around = np.maximum(self._recent[:, signals].max(axis=0), samples.other[signals])
         alone = leap_size(samples.leap[signals]) >= CALM_FACTOR * around
-        alone |= self._rows["exit_step"][signals] > 0
+        alone |= self._has_range[signals]
         found = {}
         for signal, noise in zip(signals[alone].tolist(), around[alone].tolist(), strict=True):
             row = self._rows[signal]
             before, step, periods = unpack_leap(int(samples.leap[signal]))
-            after = (before + step) % (1 << int(row["width"]))
+            after = (before + step) % (1 << int(row.width))
             outside = _inside(row, before) > _inside(row, after)
-            exits = outside and 0 < row["exit_step"] < abs(step)
-            leaps = is_leap(row, before, after, noise) and 0 < row["step"] < abs(step)
+            exits = outside and 0 < row.exit_step < abs(step)
+            leaps = is_leap(row, before, after, noise) and 0 < row.step < abs(step)
             if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
                 found[signal] = Departure(before, after, abs(step), outside, exits, t_us)
+        places: dict[int, list[int]] = {}
+        for row in (self._rows[signal] for signal, departure in found.items() if departure.exits):
+            places.setdefault(row.can_id, []).append(row.first_byte)
         for signal, departure in found.items():
-            if not (departure.exits and self._is_marked(signal, found, samples)):
+            own = places.get(self._rows[signal].can_id, [])
+            if not (departure.exits and self._is_marked(signal, own, samples)):
                 self.departures.setdefault(signal, departure)
 
-    def _is_marked(self, signal: int, found: dict[int, Departure], samples: Samples) -> bool:
-        """All ones in a whole number, or in signals far apart, say "not available"."""
+    def _is_marked(self, signal: int, places: list[int], samples: Samples) -> bool:
+        """All ones in a whole number, or in signals far apart, say "not available". `places` are
+        the bytes of the frame's signals that left their ranges.
+        """
         row = self._rows[signal]
-        own = [self._rows[s] for s, departure in found.items() if departure.exits]
-        places = [min(Field.of(r).bits) // 8 for r in own if r["can_id"] == row["can_id"]]
-        ones, byte = samples.payload[signal, : row["length"]] == 0xFF, min(Field.of(row).bits) // 8
+        ones, byte = samples.payload[signal, : row.length] == 0xFF, row.first_byte
         wider = any(
-            row["beside"] & bit and ones[at : at + 1].any()
+            row.beside & bit and ones[at : at + 1].any()
             for bit, at in ((1, byte - 1), (2, byte + 1))
         )
         return bool(wider or ones.all() or max(places) - min(places) >= MAX_SPREAD_BYTES)
@@ -111,36 +146,36 @@ class OwnPast:
 
     def _has_lasted(self, signal: int, departure: Departure, samples: Samples) -> bool:
         calm_us = EXIT_CALM_US if departure.exits else CALM_US
-        calm_us = max(calm_us, int(CALM_PERIODS * self._rows["period_us"][signal]))
+        calm_us = max(calm_us, int(CALM_PERIODS * self._rows[signal].period_us))
         return bool(samples.heard_us[signal] - departure.t_us >= calm_us)
 
 
-def _inside(row: Array, value: int) -> bool:
-    return bool(row["floor"] <= value <= row["ceiling"])
+def _inside(row: Row, value: int) -> bool:
+    return bool(row.floor <= value <= row.ceiling)
 
 
-def is_leap(row: Array, before: int, after: int, noise: int) -> bool:
+def is_leap(row: Row, before: int, after: int, noise: int) -> bool:
     """Whether the step is between two readings. Signals are also reset, wrap round, are marked as
     not available, or lie under bits that training never saw move: a sign, or another field.
     """
-    modulus, slack = 1 << int(row["moved"]), 2 * noise
-    if after % modulus == 0 or after <= slack or after == row["rest"] or _is_marker(row, after):
+    modulus, slack = 1 << int(row.moved), 2 * noise
+    if after % modulus == 0 or after <= slack or after == row.rest or _is_marker(row, after):
         return False
     if before == 0:
-        return bool(row["leaves_zero"])
+        return bool(row.leaves_zero)
     if before <= noise:
         return False
-    modulus >>= int(row["signed"])
+    modulus >>= int(row.signed)
     below = (after - before) % modulus
     return not (
         min(below, modulus - below) <= slack + 2 < abs(after - before) or _is_marker(row, before)
     )
 
 
-def _is_marker(row: Array, value: int) -> bool:
+def _is_marker(row: Row, value: int) -> bool:
     """The field may also be narrower than it was taken to be, and all ones or one less in that."""
-    if not row["signed"] and value >= first_marker(row):
+    if not row.signed and value >= row.first_marker:
         return True
-    ones, modulus = value | 1, 1 << int(row["moved"])
+    ones, modulus = value | 1, 1 << int(row.moved)
     is_ones = ones & ones + 1 == 0 and ones >= modulus // 2 - 1
-    return bool(is_ones or (ones + 1) % modulus == 0 or value == row["missing"])
+    return bool(is_ones or (ones + 1) % modulus == 0 or value == row.missing)

@@ -60,6 +60,10 @@ class Relations:
             (4, *self._known.shape)
         )
 
+    @property
+    def strained(self) -> bool:
+        return bool(self._sum.any())
+
     def poll(self, raw: Array, leapt: Collection[int]) -> Iterator[Lie]:
         """`raw` has every signal's value. `leapt` are those that have left their own past."""
         if not len(self.signals):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import Field, distance, wrapped
-from firmware_py.checks.plausibility.own_past import CALM_US, is_leap
+from firmware_py.checks.plausibility.own_past import CALM_US, is_leap, plain_rows
 from firmware_py.checks.plausibility.table import NONE, blank_rows
 from firmware_py.frames import EXTENDED, US, Array
 from firmware_py.preprocess.sampler import MAX_WIDTH
@@ -104,10 +104,11 @@ def _step_limit(row: Array, before: Array, after: Array, margin: float) -> float
     """Beyond every step, and by the margin beyond the usual ones and those that stood alone."""
     size = distance(after, before, 1 << int(row["width"]))
     limit = USUAL_FACTOR * margin * np.quantile(size[size > 0], USUAL_QUANTILE, method="lower")
-    reach = max(CALM_US // int(row["period_us"]), 2)
+    (plain,) = plain_rows(np.array([row]))
+    reach = max(CALM_US // plain.period_us, 2)
     for n in size.argsort(kind="stable")[-LARGEST_STEPS:].tolist():
         around = int(np.delete(size[max(n - reach, 0) : n + reach + 1], min(n, reach)).max())
-        if is_leap(row, int(before[n]), int(after[n]), 0):
+        if is_leap(plain, int(before[n]), int(after[n]), 0):
             alone = size[n] >= margin * around
             limit = max(limit, size[n] * (margin if alone else MIN_MARGIN))
     return float(limit)

@@ -1,0 +1,43 @@
+"""How far each frame of a trained ID is ahead of its schedule."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.can.streams import History, Streams
+from firmware_py.frames import Array
+
+LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
+DEPTH = int(LAGS[0])
+
+
+def surplus(times_us: Array, period_us: Array | int) -> Array:
+    """How many frames ahead of its schedule the last of each row of DEPTH + 1 times is.
+
+    The schedule is set by the earliest of 15 older frames. Frames are often late and never early,
+    so delays, the catching up after them and lost frames all leave the surplus at zero or below.
+    """
+    elapsed_us = times_us[:, -1] - np.ascontiguousarray(times_us[:, : len(LAGS)].T)
+    ahead: Array = (LAGS[:, None] - elapsed_us / np.ravel(period_us)).min(axis=0)
+    return ahead
+
+
+class Schedule(NamedTuple):
+    number: Array  # the frame's, among its ID's since the bus woke
+    times_us: History  # (frames, DEPTH + 1)
+    ahead: Array  # the surplus; 0 until there are that many frames
+
+
+class Schedules:
+    def __init__(self, period_us: Array) -> None:
+        self._period_us = np.maximum(period_us, 1).astype(float)
+        self._times_us = np.zeros((len(period_us), DEPTH), np.int64)
+        self._count = np.zeros(len(period_us), np.int64)
+
+    def __call__(self, known: Streams) -> Schedule:
+        times_us = known.history(known.frames.t_us, self._times_us)
+        number = known.count(self._count)
+        ahead = surplus(times_us[:], known.each(self._period_us)) * (number > DEPTH)
+        return Schedule(number, times_us, ahead)

@@ -1,0 +1,68 @@
+"""Routine batches may wait. Alerts may not, and no traffic makes the decoders' work unbounded."""
+
+import numpy as np
+import pytest
+
+from firmware_py.engine import Engine
+from firmware_py.engine.lookout import GATHER_US
+from firmware_py.frames import FrameBatch
+from firmware_py.preprocess.router import Router
+from firmware_py.preprocess.sessions import MAX_MESSAGES
+from hil.bench import costly
+from tests.support import of_kind, scan
+from tests.traffic import added, during, edited
+from training.simulator import ATTACKS, attack, drive
+from training.simulator.vehicle import ENGINE
+
+CALM = drive(2, 16)
+ATTACKED = {kind: attack(CALM, kind, 7.05)[0] for kind in ATTACKS}
+ATTACKED["checksum"] = edited(
+    CALM, during(CALM, 7.05, 8, ENGINE), lambda data: np.invert(data[:, 7], data[:, 7])
+)
+ATTACKED["burst"] = added(CALM, 7.051 + 0.001 * np.arange(4), ENGINE, b"\x7f" * 8)
+
+
+@pytest.mark.parametrize("kind", ATTACKED)
+def test_an_alert_comes_with_the_batch_that_decides_it(profile, kind):
+    engine, events = Engine(profile), []
+    for batch in ATTACKED[kind].split_by_time(24_000):
+        for event in engine.offer(batch):
+            late_us = batch.t_us[0] - round(event["t"] * 1e6)
+            assert late_us <= GATHER_US * (event["event"] == "notice"), event
+            events.append(event)
+    assert of_kind(events, "alert")
+    assert [*events, *engine.finish(), engine.summary()] == scan(profile, ATTACKED[kind])
+
+
+def test_routine_batches_are_examined_together_and_counted_at_once(profile, monkeypatch):
+    sizes, examine = [], Router.__call__
+    monkeypatch.setattr(
+        Router, "__call__", lambda s, f, b: sizes.append(len(f)) or examine(s, f, b)
+    )
+    engine, batches = Engine(profile), list(CALM.split_by_time(20_000))
+    for batch in batches:
+        engine.offer(batch)
+    assert engine.counts.frames == len(CALM)
+    assert len(sizes) < len(batches) / 5
+    engine.tick(int(CALM.t_us[-1]))
+    assert sum(sizes) == len(CALM)
+
+
+@pytest.mark.parametrize("kind", ["open sessions", "diagnostic requests"])
+def test_a_storm_of_messages_is_an_incident_and_is_decoded_only_in_part(profile, kind):
+    frames = added(CALM[during(CALM, 0, 3.5)], np.arange(3.5, 6.5, 1 / 4000), ENGINE)
+    frames = costly.attacked(frames, kind)
+    events = scan(profile, frames)
+    assert any("is not decoded" in event.get("evidence", "") for event in events)
+    assert list(Engine(profile).scan(frames.split(333))) == events
+    assert len(Router(profile.ids)(frames).messages) <= 4 * MAX_MESSAGES < len(frames) / 3
+
+
+def test_a_download_at_full_speed_is_no_storm(profile):
+    block = [
+        bytes.fromhex("1FFF360100000000"),
+        *(bytes([0x20 + n % 16] * 8) for n in range(1, 586)),
+    ]
+    rows = [(110 * n, 0x7E0, data) for n, data in enumerate(20 * block)]
+    traffic = Router(profile.ids)(FrameBatch.from_rows(rows))
+    assert (traffic.overruns, traffic.in_session.sum()) == ([], len(rows))
