@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import BUS, Evidence, Flags, Rule
+from firmware_py.checks.base import BUS, FOREIGN, Evidence, Flags, Rule
 from firmware_py.frames import US, Array
-from firmware_py.preprocess.conditions import Cause
 
 MAX_WAITING = 256  # findings; past that, the oldest is flagged without its wait
-OVERRUN = Rule("high", within_us=3 * US, yields_to=Cause.WRONG_BUS, kind="overrun", workshop=True)
+OVERRUN = Rule("high", within_us=3 * US, yields_to=FOREIGN, kind="overrun", workshop=True)
 
 Habit = tuple[int, int, int]  # an ID, and a kind and a value that its check defines
 

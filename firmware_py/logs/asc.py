@@ -104,7 +104,7 @@ class Asc(LineParser):
         """With a database, the word is the message's name. The line then ends in the ID."""
         if word in self._named and (self.lines.cut or not true_id):
             return self._named[word]
-        digits, may_be_name = word.rstrip("xX"), not word[0].isdigit()
+        digits, may_be_name = word.rstrip("xX"), not (word[0].isdigit() and _NUMBER.fullmatch(word))
         if true_id and may_be_name:
             can_id = any_id(true_id[1], 10, bool(true_id[2]))
             if len(self._named) < MAX_NAMES:

@@ -169,7 +169,13 @@ class Table(TableParser):
             return base == 10
         if not cells or not all(cell.isdecimal() for cell in cells):
             return False
-        return max(map(len, cells)) > 2 or (self._base == 10 and not base_of(cells))
+        if max(map(len, cells)) > 2:
+            return True
+        if base_of(cells):
+            return False
+        if max(map(len, cells)) > 1:
+            logger.warning("%s: the bytes look decimal, as none has a letter", self.lines.path)
+        return max(map(len, cells)) > 1 or self._base == 10
 
 
 class CanEdge(Table):

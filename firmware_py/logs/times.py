@@ -51,9 +51,11 @@ def clock_us(found: re.Match[str]) -> int:
 
 
 def are_differences(times: Sequence[str]) -> bool:
-    """Each is the time since the frame before, if they go down about as often as up."""
+    """Each is the time since the frame before, if they often go down, and have no trend."""
     numbers = [float(time.replace(",", ".")) for time in times]
-    return sum(b < a for a, b in pairwise(numbers)) > len(times) / 8 and max(numbers) < 1000
+    apart = list(zip(numbers, numbers[len(numbers) // 2 :], strict=False))[: len(numbers) // 2]
+    trend = max(sum(b > a for a, b in apart), sum(b < a for a, b in apart)) >= 0.9 * len(apart)
+    return sum(b < a for a, b in pairwise(numbers)) > len(times) / 8 and not trend
 
 
 def warn_if_impossible(path: Path, frames: FrameBatch, unit: str | None) -> None:

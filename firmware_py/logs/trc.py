@@ -61,7 +61,7 @@ class Trc(LineParser):
         t_us = self._start_us + round(microseconds(cell.get("O", "")) / 1000)
         if kind in EVENTS or cell.get("I") == STATUS_ID:
             return None
-        if kind in ERRORS and bus.isdecimal():
+        if (kind in ERRORS or words[first_byte : first_byte + 1] == ["ERROR"]) and bus.isdecimal():
             return Row(bus, t_us, frames.ERROR, b"")
         if kind == "XL":
             self.skipped["CAN XL frames"] += 1

@@ -21,7 +21,8 @@ from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 MAX_IDS = 512  # of each kind of thing that is remembered
 MAX_XCP_LINKS = 16
 MAX_MESSAGES = 1000  # in a second: a request and its answer every 2 ms
-FRAME_COST = 0.2  # in messages, of looking at a frame that is none
+# In messages, by the time taken: one of an exchange that only reads, and a frame that is none.
+READ_COST, FRAME_COST = 1 / 3, 0.1
 ANSWER_US = 5 * US  # the longest that an ECU may take, once it has asked for time
 TALK_US = 5 * US  # after this long without a message, an ECU ends the session
 XCP_LINK_US = 3600 * US
@@ -77,7 +78,7 @@ class Talk(NamedTuple):
 
     member: Array  # (frames,) the frame belongs to one
     messages: list[Request | Answer]
-    overruns: list[int]  # the positions at which MAX_MESSAGES ran out
+    overruns: list[tuple[int, int]]  # where a quota ran out, and of how many messages
 
 
 @dataclass
@@ -132,13 +133,18 @@ class Sessions:
                     fits = self._go_on(talker, t_us, can_id, data)
                 else:
                     fits = self._read(at, t_us, can_id, data)
-                    if (
-                        quota.spend(t_us, max(len(self._messages) - before, FRAME_COST))
-                        and is_usual
-                    ):
-                        overruns.append(at)
+                    if quota.spend(t_us, self._cost(self._messages[before:])):
+                        overruns.append((at, quota.messages))
                 member[at] = fits and (is_usual or bool(self._paired.get(can_id, t_us)))
         return Talk(member, self._messages, overruns)
+
+    def _cost(self, messages: list[Request | Answer]) -> float:
+        """Of a frame that gave these."""
+        if not messages:
+            return FRAME_COST
+        request = messages[0] if isinstance(messages[0], Request) else messages[0].request
+        reads = request and request.sound and not request.harm_if_agreed
+        return READ_COST if reads and self._paired.get(messages[0].can_id, messages[0].t_us) else 1
 
     def _go_on(self, talker: _Talker, t_us: int, can_id: int, data: bytes) -> bool:
         """Take a consecutive frame. That is cheap, so a download costs nothing of the quota."""

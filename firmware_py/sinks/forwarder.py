@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from firmware_py.config.text import decode_text
 from firmware_py.sinks.base import Notify
 from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
-from firmware_py.sinks.outbox import Outbox
+from firmware_py.sinks.outbox import Outbox, Stored
 from firmware_py.sinks.records import Record
 
 KEEP_ALIVE_S = 30  # the broker publishes the last will after one and a half of these
@@ -30,6 +31,7 @@ IN_FLIGHT = 16
 LOOP_S = 0.1
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 ACKNOWLEDGE_S = 60.0  # a broker that answers pings and takes no message is as good as gone
+AGAIN_S = 300.0
 MAX_PASSWORD_BYTES = 4096
 OLD_PROTOCOL = "Unsupported protocol version"
 
@@ -54,17 +56,18 @@ class _Session:
     accepted: bool = False
     refusal: str | None = None
     acknowledged: list[int] = field(default_factory=list)
-    in_flight: dict[int, tuple[Outbox, int]] = field(default_factory=dict)  # by message ID
+    in_flight: dict[int, tuple[Outbox, Stored]] = field(default_factory=dict)  # by message ID
+    refused: dict[int, str] = field(default_factory=dict)  # of the acknowledged, with the reason
+    again_s: float = math.inf  # when to offer what was refused again
     sent: dict[Outbox, int] = field(default_factory=dict)  # the latest number of each outbox
 
     def on_connect(self, client: Client, _: Any, flags: Any, code: ReasonCode, more: Any) -> None:
         self.accepted, self.refusal = not code.is_failure, str(code) if code.is_failure else None
 
     def on_publish(self, client: Client, _: Any, mid: int, code: ReasonCode, more: Any) -> None:
+        self.acknowledged.append(mid)
         if code.is_failure:
-            self.refusal = str(code)
-        else:
-            self.acknowledged.append(mid)
+            self.refused[mid] = str(code)
 
 
 class Forwarder:
@@ -79,6 +82,7 @@ class Forwarder:
         # Only version 5 tells of a message that the broker's rules refuse.
         self._protocol = MQTTProtocolVersion.MQTTv5
         self._retry_s, self._down = FIRST_RETRY_S, False
+        self._refused_topics: set[str] = set()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="forwarder", daemon=True)
 
@@ -152,8 +156,12 @@ class Forwarder:
     def _announce(self, client: Client, session: _Session, online: bool) -> None:
         mid = client.publish(self._topic, self._presence(online), qos=1, retain=True).mid
         self._until(client, session, lambda: mid in session.acknowledged)
+        if why := session.refused.pop(mid, None):
+            self._tell_refusal(self._topic, why)
 
     def _publish(self, client: Client, session: _Session) -> None:
+        if not session.in_flight and time.monotonic() >= session.again_s:
+            session.sent, session.again_s = {}, math.inf
         heartbeat, self.heartbeat = self.heartbeat, None
         if heartbeat:
             client.publish(*heartbeat, qos=0)
@@ -162,20 +170,30 @@ class Forwarder:
                 session.sent.get(outbox, 0), IN_FLIGHT - len(session.in_flight)
             ):
                 mid = client.publish(stored.topic, stored.payload, qos=1).mid
-                session.in_flight[mid], session.sent[outbox] = (
-                    (outbox, stored.number),
-                    stored.number,
-                )
+                session.in_flight[mid], session.sent[outbox] = (outbox, stored), stored.number
         session.acknowledged = [mid for mid in session.acknowledged if mid in session.in_flight]
 
     def _settle(self, session: _Session) -> None:
-        done = [
-            session.in_flight.pop(mid) for mid in session.acknowledged if mid in session.in_flight
-        ]
+        """A record that the broker refuses stays in its outbox, and holds up no other."""
+        done: dict[Outbox, list[int]] = {}
+        for mid in session.in_flight.keys() & session.acknowledged:
+            outbox, stored = session.in_flight.pop(mid)
+            if why := session.refused.pop(mid, None):
+                session.again_s = min(session.again_s, time.monotonic() + AGAIN_S)
+                self._tell_refusal(stored.topic, why)
+            else:
+                done.setdefault(outbox, []).append(stored.number)
         session.acknowledged.clear()
-        for outbox in {outbox for outbox, _ in done}:
-            with contextlib.suppress(OSError):  # it is then sent again, under the same key
-                outbox.remove([number for own, number in done if own is outbox])
+        for outbox, numbers in done.items():
+            with contextlib.suppress(OSError):  # they are then sent again, under the same keys
+                outbox.remove(numbers)
+
+    def _tell_refusal(self, topic: str, why: str) -> None:
+        if topic not in self._refused_topics:
+            self._refused_topics.add(topic)
+            self._notify(
+                "mqtt_refused", f"records wait, as the broker refuses {topic}: {why}"[:240]
+            )
 
     def _until(self, client: Client, session: _Session, done: Callable[[], bool]) -> None:
         give_up_s = time.monotonic() + ACKNOWLEDGE_S

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import time
+import uuid
 
 from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
@@ -34,7 +35,10 @@ class Mqtt(Sink[Record]):
         self._spare = Outbox(None, MEMORY_BYTES)
         self._outbox: Outbox | None = None
         self._troubled = False
-        login = Login(f"pird-{level}", settings.mqtt_user, settings.mqtt_password_file)
+        # A broker drops a client when another has its name, and boards may share a host name.
+        login = Login(
+            f"pird-{level}-{uuid.getnode():012x}", settings.mqtt_user, settings.mqtt_password_file
+        )
         self._forwarder = Forwarder(endpoint, login, f"{self._topic}/online", first, notify)
         self._forwarder.outboxes.append(self._spare)
         with contextlib.suppress(OSError):  # the first record tries again, and reports it

@@ -26,13 +26,12 @@ class Outbox:
         """Without a path it is in memory. A damaged file is put aside, and a new one begun."""
         self._lock, self._path = threading.Lock(), path
         self._most_pages = max(quota_bytes // PAGE_BYTES, 16)
+        self._latest = 0  # the highest number that `oldest` has given out
         try:
             self._db = self._open()
         except OSError as error:
-            if path is None or not any(words in str(error) for words in DAMAGED):
+            if not self._begin_anew(error):
                 raise
-            path.replace(path.with_suffix(".damaged"))
-            self._db = self._open()
 
     def add(self, urgency: int, topic: str, payload: bytes) -> int:
         """Returns how many had to go for it: the least urgent, and of those the oldest."""
@@ -48,11 +47,23 @@ class Outbox:
     def oldest(self, after: int, count: int) -> list[Stored]:
         query = "SELECT number, topic, payload FROM outbox WHERE number > ? ORDER BY number LIMIT ?"
         with self._lock, self._transaction():
-            return [Stored(*row) for row in self._db.execute(query, (after, count))]
+            found = [Stored(*row) for row in self._db.execute(query, (after, count))]
+            self._latest = max([self._latest, *(stored.number for stored in found)])
+            return found
 
     def remove(self, numbers: list[int]) -> None:
         with self._lock, self._transaction():
             self._db.executemany("DELETE FROM outbox WHERE number = ?", zip(numbers))
+
+    def _begin_anew(self, error: Exception) -> bool:
+        """If the error says that the file is damaged. The numbers go on rising."""
+        if self._path is None or not any(words in str(error) for words in DAMAGED):
+            return False
+        self._path.replace(self._path.with_suffix(".damaged"))
+        self._db = self._open()
+        with contextlib.suppress(sqlite3.Error), self._db:
+            self._db.execute("INSERT INTO sqlite_sequence VALUES ('outbox', ?)", (self._latest,))
+        return True
 
     def _open(self) -> sqlite3.Connection:
         try:
@@ -78,4 +89,5 @@ class Outbox:
             with self._db:
                 yield
         except sqlite3.Error as error:
+            self._begin_anew(error)
             raise OSError(f"{self._path}: {error}") from error

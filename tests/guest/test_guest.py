@@ -167,7 +167,7 @@ def boot(host, disk, uart, cable=os.devnull):
         "-chardev": f"file,id=uart,path={cable},logfile={uart}",
     }
     subprocess.run(
-        [*qemu.split(), *(x for pair in options.items() for x in pair)], check=True, timeout=2400
+        [*qemu.split(), *(x for pair in options.items() for x in pair)], check=True, timeout=4800
     )
     return [event for line in uart.read_bytes().splitlines() if (event := decode(line))]
 

@@ -15,7 +15,7 @@ from firmware_py.checks.findings import Finding, Findings, as_flags, overrun
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
-from firmware_py.preprocess.sessions import MAX_MESSAGES, Answer, Request
+from firmware_py.preprocess.sessions import Answer, Request
 from firmware_py.preprocess.traffic import Traffic
 
 CARRIES_DIAGNOSTICS = 0xFFFF  # in place of a service
@@ -45,8 +45,8 @@ class Diagnostics(Check):
                 self._take_request(message, bool(traffic.on[message.position]))
             else:
                 self._take_answer(message, bool(traffic.in_session[message.position]))
-        for position in traffic.overruns:
-            self._findings.add(position, overrun("diagnostic", MAX_MESSAGES))
+        for position, messages in traffic.overruns:
+            self._findings.add(position, overrun("diagnostic", messages))
         return as_flags(self._findings.take())
 
     @property

@@ -25,6 +25,7 @@ MAX_MESSAGES = 600  # in a second: every address may be asked for its claim, and
 
 _READ = j1939.PgnFilter(j1939.TSC1, *j1939.MANAGEMENT)
 _STREAMED = (j1939.TSC1, j1939.TP_DATA, j1939.ETP_DATA, j1939.DM16)  # lawfully, at any rate
+_CLEAR_TO_SEND = bytes([17])  # which may come for each packet
 
 
 def messages_in(frames: FrameBatch, from_us: int = NEVER) -> list[Message]:
@@ -75,7 +76,8 @@ class Network:
             if reader := self._readers.get(pgn):
                 reader(message)
             also(pgn, message)
-            costly = pgn not in _STREAMED or self.findings.count > before
+            clears = pgn == j1939.TP_CONTROL and message.data[:1] == _CLEAR_TO_SEND
+            costly = not (pgn in _STREAMED or clears) or self.findings.count > before
             if costly and self._quota.spend(message.t_us, 1):
                 self.findings.add(message.position, overrun("J1939 management", MAX_MESSAGES))
         return self.findings.take()

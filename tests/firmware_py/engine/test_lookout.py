@@ -66,3 +66,26 @@ def test_a_download_at_full_speed_is_no_storm(profile):
     rows = [(110 * n, 0x7E0, data) for n, data in enumerate(20 * block)]
     traffic = Router(profile.ids)(FrameBatch.from_rows(rows))
     assert (traffic.overruns, traffic.in_session.sum()) == ([], len(rows))
+
+
+def reading(ids, step_s):
+    """Each of these pairs of IDs reads an identifier and gets it, over and over."""
+    frames, times_s = CALM, np.arange(7, 9, step_s)
+    for asks, answers in ids:
+        frames = added(frames, times_s, asks, bytes.fromhex("0322F19000000000"))
+        frames = added(frames, times_s + step_s / 2, answers, bytes.fromhex("0462F19001000000"))
+    return frames
+
+
+def test_reading_three_ecus_at_once_is_no_storm(profile):
+    frames = reading([(0x7E0 + n, 0x7E8 + n) for n in range(3)], 0.005)
+    assert of_kind(scan(profile, frames), "alert") == []
+
+
+@pytest.mark.parametrize("pairs", [1, 4])
+def test_reading_on_a_makers_ids_hides_no_reset_in_silence(profile, pairs):
+    frames = reading([(0x5A0 + n, 0x5B0 + n) for n in range(pairs)], 0.0035)
+    frames = added(frames, [7.93], 0x241, bytes.fromhex("0211010000000000"))
+    frames = added(frames, [7.94], 0x641, bytes.fromhex("0251010000000000"))
+    said = [event.get("evidence", "") for event in scan(profile, frames)]
+    assert any(("ECU reset" if pairs == 1 else "is not decoded") in text for text in said)

@@ -165,6 +165,18 @@ def test_a_dropcount_explains_the_frames_that_are_missing(read, profile):
     assert screen.can_id.tolist() == [0x1A4, LOSS, 0xC4]
 
 
+def test_times_out_of_order_are_not_taken_for_differences(read):
+    times = [10 + n / 1000 - 0.0015 * (n % 4 == 3) for n in range(40)]
+    frames = read("time (s),id,data\n" + "".join(f"{t:.4f},1A4,00\n" for t in times))
+    assert frames.t_us.tolist() == [round(t * 1e6) for t in times]
+
+
+def test_small_decimal_bytes_an_old_trcs_error_and_a_name_with_a_digit_first(read):
+    assert rows(read('time,id,data\n0.5,0x1A4,"[1, 0, 20]"\n'))[0][2] == bytes([1, 0, 20])
+    assert read("1) 1842 0008 4 ERROR 00 19 08 08\n").can_id.tolist() == [ERROR]
+    assert read("base hex\n0.02 1 4WD Rx d 0 Length = 1 ID = 421\n").can_id.tolist() == [421]
+
+
 def test_unpadded_ids_in_a_candump_log(read):
     assert read("(1.0) can0 C4#\n(1.1) can0 CF00400#\n").can_id.tolist() == [
         0xC4,

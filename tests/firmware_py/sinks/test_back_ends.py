@@ -194,6 +194,30 @@ def test_a_damaged_outbox_is_put_aside(tmp_path):
     assert (tmp_path / "outbox.damaged").stat().st_size == 5000
 
 
+def test_an_outbox_that_is_damaged_further_in_holds_up_no_alert(mqtt, broker, tmp_path):
+    Outbox(tmp_path / "mqtt-outbox.sqlite", 10**6).add(2, "old", b"text")
+    with (tmp_path / "mqtt-outbox.sqlite").open("r+b") as file:
+        file.seek(4096)
+        file.write(b"\xff" * 4096)
+    broker.start()
+    mqtt()[0].put(record(1), "alert")
+    assert eventually(lambda: broker.records("alert"))[0]["seq"] == 1
+    assert (tmp_path / "mqtt-outbox.damaged").exists()
+
+
+def test_records_that_the_broker_refuses_stay_and_hold_up_no_alert(mqtt, broker, tmp_path):
+    (tmp_path / "acl").write_text("topic write pird/car_1/alert\ntopic write pird/car_1/online\n")
+    broker.start("allow_anonymous true", f"acl_file {tmp_path}/acl")
+    sink, said = mqtt()
+    for seq in range(1, 21):
+        sink.put(record(seq, {"event": "notice"}))
+    sink.put(record(21), "alert")
+    eventually(lambda: broker.records("alert"))
+    sink.close(time.monotonic() + 5)
+    assert (list(said), "car_1/notice" in said["mqtt_refused"]) == (["mqtt_refused"], True)
+    assert len(Outbox(tmp_path / "mqtt-outbox.sqlite", 10**6).oldest(0, 99)) == 20
+
+
 @pytest.mark.parametrize("scheme", ["udp", "tcp", "tls"])
 def test_rsyslog_parses_every_field_also_after_a_restart(scheme, pki, tmp_path, request):
     server = Rsyslog(tmp_path)
