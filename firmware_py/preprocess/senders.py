@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.can.streams import Streams, row_counts
+from firmware_py.can.streams import NEVER, Streams, row_counts
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
 
 MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
@@ -19,11 +19,15 @@ MAX_DITHER = 3  # a reading that has begun to be noisy flips to and fro by this 
 DITHER_RUN = 12  # but never in this many frames in a row
 # A second sender shows in every other frame. Events that happen to fall behind one are rarer.
 RECENT_FRAMES, MIN_SIGNS = 16, 7
+# Or once in each period, which events that come at their own times do not keep up.
+MIN_PERIODS, OFF_PERIOD = 6, 0.2
 
 
 class Senders:
     def __init__(self, period_us: Array) -> None:
         self._closest_us = np.minimum(period_us // MAX_SPEED_UP, MAX_SPACING_US)
+        self._period_us, self._regular = period_us, np.zeros(len(period_us), np.int64)
+        self._close_us, self._in_step_us = np.full((2, len(period_us)), NEVER)
         self._on_time_us = ON_TIME * period_us
         self._head, self._tail = (
             _Flips(len(period_us), CLASSIC_BYTES),
@@ -41,9 +45,22 @@ class Senders:
             rows = (known.frames.length > CLASSIC_BYTES).nonzero()[0]
             long = Streams(known.frames, known.slot[rows], rows)
             signs[rows] |= self._tail(long, data[rows, CLASSIC_BYTES:], alone[rows])
-        signs |= gap_us < known.each(self._closest_us)
-        contested: Array = known.total(signs, self._signs) >= MIN_SIGNS
-        return contested
+        close = gap_us < known.each(self._closest_us)
+        contested: Array = known.total(signs | close, self._signs) >= MIN_SIGNS
+        return contested | self._collide_each_period(known, close)
+
+    def _collide_each_period(self, known: Streams, close: Array) -> Array:
+        """Where the second sender is the faster, only the true frames fall close to another."""
+        t_us, in_step = known.frames.t_us, np.zeros(len(known), bool)
+        if len(rows := close.nonzero()[0]):
+            pairs = Streams(known.frames, known.slot[rows], rows)
+            period_us = pairs.each(self._period_us)
+            apart_us = t_us[rows] - pairs.previous(t_us[rows], self._close_us)
+            regular = np.abs(apart_us - period_us) <= OFF_PERIOD * period_us
+            in_step[rows] = pairs.run(regular, self._regular) >= MIN_PERIODS
+        since_us = t_us - known.held(t_us, in_step, self._in_step_us)
+        colliding: Array = since_us <= (1 + OFF_PERIOD) * known.each(self._period_us)
+        return colliding
 
 
 class _Flips:

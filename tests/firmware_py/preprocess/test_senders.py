@@ -34,3 +34,8 @@ def test_a_bit_that_begins_to_alternate_is_a_second_sender(length, byte):
 def test_a_reading_that_begins_to_dither_is_not():
     noise = np.random.default_rng(0).integers(2, size=22).tolist()
     assert not contested(DOUBLED, [bytes([value]) for value in [0] * 10 + noise])
+
+
+def test_a_faster_second_sender_shows_once_in_each_period():
+    assert contested([100] * 10 + [25, 25, 25, 22, 3] * 8, [b"\1"] * 50)
+    assert not contested([100] * 10 + [25, 25, 25, 22, 3, 25, 25] * 6, [b"\1"] * 52)
