@@ -13,12 +13,21 @@ class Quota:
         self.messages = messages
         self.closed_until_us = NEVER  # frames before this time are not read
         self._ends_us, self._spent = NEVER, 0.0
+        self._leader, self._lead = 0, 0.0  # Boyer and Moore's majority vote
 
-    def spend(self, t_us: int, messages: float) -> bool:
+    @property
+    def sender(self) -> int | None:
+        """The ID that spent most of it, if one clearly did."""
+        return self._leader if 2 * self._lead >= self.messages else None
+
+    def spend(self, t_us: int, can_id: int, messages: float) -> bool:
         """Whether that used it up."""
         if t_us >= self._ends_us:
-            self._ends_us, self._spent = t_us + US, 0.0
+            self._ends_us, self._spent, self._lead = t_us + US, 0.0, 0.0
         self._spent += messages
+        self._lead += messages if can_id == self._leader else -messages
+        if self._lead < 0:
+            self._leader, self._lead = can_id, -self._lead
         if self._spent >= self.messages:
             self.closed_until_us = self._ends_us
         return self._spent >= self.messages

@@ -24,10 +24,10 @@ class Finding(NamedTuple):
     habit: Habit | None = None  # it is no finding if training showed this
 
 
-def overrun(protocol: str, messages: int) -> Finding:
-    """So many messages may hide any other, so they are an incident themselves."""
+def overrun(protocol: str, messages: int, sender: int | None) -> Finding:
+    """So many messages may hide any other, so they are an incident, or part of their sender's."""
     text = f"over {messages} {protocol} messages within a second, and the rest of it is not decoded"
-    return Finding(BUS, OVERRUN, Evidence(text))
+    return Finding(BUS if sender is None else sender, OVERRUN, Evidence(text))
 
 
 class Findings:

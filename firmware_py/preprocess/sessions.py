@@ -78,7 +78,7 @@ class Talk(NamedTuple):
 
     member: Array  # (frames,) the frame belongs to one
     messages: list[Request | Answer]
-    overruns: list[tuple[int, int]]  # where a quota ran out, and of how many messages
+    overruns: list[tuple[int, int, int | None]]  # where a quota ran out, its size, and its sender
 
 
 @dataclass
@@ -133,8 +133,8 @@ class Sessions:
                     fits = self._go_on(talker, t_us, can_id, data)
                 else:
                     fits = self._read(at, t_us, can_id, data)
-                    if quota.spend(t_us, self._cost(self._messages[before:])):
-                        overruns.append((at, quota.messages))
+                    if quota.spend(t_us, can_id, self._cost(self._messages[before:])):
+                        overruns.append((at, quota.messages, quota.sender))
                 member[at] = fits and (is_usual or bool(self._paired.get(can_id, t_us)))
         return Talk(member, self._messages, overruns)
 

@@ -23,7 +23,7 @@ class Traffic:
     awake: Array  # (frames,) the bus has been awake for SETTLE_US
     in_session: Array  # (frames,) it belongs to diagnostics, or to J1939's network management
     messages: list[Request | Answer]  # of diagnostics
-    overruns: list[tuple[int, int]]  # a position from which none were read, after so many
+    overruns: list[tuple[int, int, int | None]]  # none were read from here; the quota; its sender
 
     known: Streams  # the frames of trained IDs; the next six have a row for each
     gap_us: Array  # since the ID's frame before

@@ -45,8 +45,8 @@ class Diagnostics(Check):
                 self._take_request(message, bool(traffic.on[message.position]))
             else:
                 self._take_answer(message, bool(traffic.in_session[message.position]))
-        for position, messages in traffic.overruns:
-            self._findings.add(position, overrun("diagnostic", messages))
+        for position, messages, sender in traffic.overruns:
+            self._findings.add(position, overrun("diagnostic", messages, sender))
         return as_flags(self._findings.take())
 
     @property

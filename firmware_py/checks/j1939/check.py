@@ -78,8 +78,9 @@ class Network:
             also(pgn, message)
             clears = pgn == j1939.TP_CONTROL and message.data[:1] == _CLEAR_TO_SEND
             costly = not (pgn in _STREAMED or clears) or self.findings.count > before
-            if costly and self._quota.spend(message.t_us, 1):
-                self.findings.add(message.position, overrun("J1939 management", MAX_MESSAGES))
+            if costly and self._quota.spend(message.t_us, message.can_id, 1):
+                storm = overrun("J1939 management", MAX_MESSAGES, self._quota.sender)
+                self.findings.add(message.position, storm)
         return self.findings.take()
 
 

@@ -157,6 +157,9 @@ def test_a_flood_of_harmless_requests_is_an_alert(profile):
     events = heard(profile, typed("7DF#02010D") * 999, gap_s=0.001)
     assert alerts(events) == [("0x7DF", "diagnostics")]
     assert said(events)[0].startswith("a flood of requests")
+    storm = heard(profile, typed("7DF#02010D") * 3000, gap_s=0.0004)
+    assert alerts(storm) == [("0x7DF", "diagnostics"), (None, "flood")]
+    assert any("is not decoded" in text for text in said(storm))
 
 
 def test_other_frames_on_a_diagnostic_id_are_judged_like_any(profile):

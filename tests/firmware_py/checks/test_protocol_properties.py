@@ -61,7 +61,7 @@ def hostile(rng, number, count=2000):
         EXTENDED | 0x18 << 24 | rng.choice(FORMATS, count) << 16 | rng.integers(1 << 16, size=count)
     )
     can_id = np.where(rng.random(count) < 0.3, rng.integers(0x400, 0x800, count), wide)
-    t_us = 120 * (number * count + np.arange(count))
+    t_us = number * 10**6 + 120 * np.arange(count)  # the quota of messages is for a second
     return FrameBatch(
         t_us, can_id.astype(np.uint32), np.full(count, 8, np.uint8), data, 0 * data[:, 0]
     )
