@@ -11,9 +11,10 @@ from firmware_py.sources.base import Delivery, NotSilent, Source, Unavailable, w
 
 logger = logging.getLogger(__name__)
 
-POLL_INTERVAL_S = (
-    0.024  # a batch costs about the same whatever its size; a longer interval delays alerts
-)
+# A batch costs about the same whatever its size, and a longer interval delays alerts. So it is
+# stretched only while costly traffic or a slow board would take more than this share of a core.
+POLL_INTERVAL_S, LONGEST_INTERVAL_S, MAX_SHARE = 0.024, 0.1, 0.3
+SMOOTHING = 0.1  # the cost of a poll is a mean over about ten
 IDLE_WAIT_S = 0.25
 RETRY_S = 0.5
 BACKLOG_FRAMES = 1024  # after a batch this large, the next is drained at once
@@ -36,7 +37,7 @@ class Receiver:
         self._name, self._open_source, self._notify = name, open_source, notify
         self.has_connected = self._announced_down = self._busy = self._warned = False
         self._poll_s = self._retry_s = self._unread_due_s = 0.0
-        self._seen_s = time.monotonic()
+        self._seen_s, self._cpu_s, self._cost_s = time.monotonic(), time.thread_time(), 0.0
         self._skew_us = self._offset_us = self._skew()
         self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
         self._errors, self._errors_since_s, self._errors_due_s = 0, 0.0, 0.0
@@ -64,7 +65,7 @@ class Receiver:
         time.sleep(max(0.0, self._poll_s - time.monotonic()))
         if not self._busy:
             self.source.wait(min(longest_s, IDLE_WAIT_S))
-        self._poll_s = time.monotonic() + POLL_INTERVAL_S
+        self._poll_s = time.monotonic() + self._next_interval_s()
         self._watch_clocks()
         try:
             deliveries = self.source.drain()
@@ -117,6 +118,11 @@ class Receiver:
         if self.source:
             self.source.close()
         self.source = None
+
+    def _next_interval_s(self) -> float:
+        before_s, self._cpu_s = self._cpu_s, time.thread_time()
+        self._cost_s += SMOOTHING * (max(0.0, self._cpu_s - before_s) - self._cost_s)
+        return min(max(POLL_INTERVAL_S, self._cost_s / MAX_SHARE), LONGEST_INTERVAL_S)
 
     def _warn_once(self, text: str) -> None:
         """On standard error too, which is all that a service's journal keeps."""
