@@ -100,7 +100,7 @@ class Forest(Check):
     def least_surplus(self) -> Array:
         if self._model.paper:  # any window may be odd
             return np.full(len(self._armed), -np.inf)
-        return np.where(self._armed, SURPLUS + self._jitter_periods, np.inf)
+        return np.where(self._armed, SURPLUS + 2 * self._jitter_periods, np.inf)  # late, early
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if not self._model.paper:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -83,17 +83,17 @@ class Debouncer:
                 self.due_us = min(self.due_us, episode.due_us)
         return episode if episode.confirmed else None
 
-    def soonest_us(self, t_us: int, within_us: int) -> int:
-        """When an episode may next be confirmed, unless one with a longer hold than `within_us`
-        gets more flags first.
+    def soonest_us(self, t_us: int, within_us: int, watched: Collection[str]) -> int:
+        """When an episode may next be confirmed, unless more flags come first from a `watched`
+        check, or for a rule with a longer hold than `within_us`.
         """
-        times_us = (
-            e.due_us
-            or (t_us if e.rule.hold_us < within_us and e.rule.severity != NOTICE else -NEVER)
-            for e in self._episodes.values()
-            if not (e.confirmed or e.lapsed(t_us))
-        )
-        return min(times_us, default=-NEVER)
+
+        def soonest_us(e: Episode) -> int:
+            sudden = e.rule.hold_us < within_us and e.rule.severity != NOTICE
+            return e.due_us or (t_us if sudden and e.check not in watched else -NEVER)
+
+        pending = (e for e in self._episodes.values() if not (e.confirmed or e.lapsed(t_us)))
+        return min(map(soonest_us, pending), default=-NEVER)
 
     def take_due(self) -> list[Episode]:
         """Confirm the episodes whose hold ends at `due_us`."""

@@ -30,6 +30,7 @@ class Lookout:
         ids = profile.ids
         self._ids, period_us = np.ascontiguousarray(ids["can_id"]), _shorter_period_us(profile)
         self._checks = [check for check in checks if type(check).may_flag is not Check.may_flag]
+        self.watched = {check.name for check in self._checks}  # each of their flags is foreseen
         least = np.full(len(ids), np.inf)
         for check in checks:
             np.minimum(least, check.least_surplus(), out=least)

@@ -12,7 +12,7 @@ from typing import Any
 from firmware_py.can import j1939
 from firmware_py.can.streams import NEVER
 from firmware_py.checks import CHECKS
-from firmware_py.checks.base import BUS, Evidence, Flags, Role
+from firmware_py.checks.base import BUS, Check, Evidence, Flags, Role
 from firmware_py.engine.aftermath import Aftermath
 from firmware_py.engine.aggregate import MAX_IDS_LISTED, Incidents
 from firmware_py.engine.debounce import Debouncer, Episode
@@ -76,6 +76,7 @@ class Engine:
         self._suppressor = Suppressor(self._period_us, self.counts.suppressed_by)
         self._held: list[list[FrameBatch]] = [[]]  # not examined yet; frames were lost between two
         self._soonest_us: int | None = None  # at which they must be
+        self._checks: list[Check] = []
         self._forget()
 
     @property
@@ -164,7 +165,7 @@ class Engine:
             self._soonest_us = min(
                 self._frame_us + GATHER_US,
                 self.incidents.due_us,
-                self._debouncer.soonest_us(self._frame_us, GATHER_US),
+                self._debouncer.soonest_us(self._frame_us, GATHER_US, self._lookout.watched),
                 *(check.due_us for check in self._checks),
             )
         return self._frame_us <= now_us < self._soonest_us
@@ -192,7 +193,8 @@ class Engine:
 
     def _forget(self) -> None:
         """Start the stages that have a memory afresh."""
-        self._checks = [CHECKS[name](self._profile) for name in self._profile.checks]
+        self._checks.clear()  # or the old tables and the new would be in memory together
+        self._checks += [CHECKS[name](self._profile) for name in self._profile.checks]
         self._lookout = Lookout(self._profile, self._checks)
         self._suppressor.forget_conditions()
         if self._frame_us - self._woke_us >= SHORTEST_WAKING_US:

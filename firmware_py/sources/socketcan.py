@@ -43,6 +43,7 @@ _HEADER = np.dtype(  # struct mmsghdr, on a 64-bit system
 _CONTROL = np.dtype(  # the timestamp's message, then the drop count's once there has been a drop
     [("_", "V16"), ("s", "i8"), ("ns", "i8"), ("__", "V16"), ("drops", "u4"), ("___", "u4")]
 )
+_PRESENT = np.tri(frames.FD_BYTES + 1, frames.FD_BYTES, -1, np.uint8)  # a row of bytes, by length
 
 
 def open_socket(name: str) -> socket.socket:
@@ -120,16 +121,14 @@ class SocketCan(Source):
         raw, control, headers = self._frames[:count], self._control[:count], self._headers[:count]
         headers["control_size"] = _CONTROL.itemsize
         fd = headers["size"] == FD_MTU
-        length = np.minimum(raw["length"], np.where(fd, frames.FD_BYTES, 8).astype(np.uint8))
-        length[raw["can_id"] & frames.REMOTE != 0] = 0
-        width = frames.payload_width(length)
-        batch = FrameBatch(
-            control["s"] * frames.US + control["ns"] // 1000,
-            raw["can_id"].copy(),
-            length,
-            raw["data"][:, :width] * (np.arange(width) < length[:, None]),
-            (raw["flags"] & 3 | frames.FD) * fd,
-        )
+        t_us, can_id = control["s"] * frames.US + control["ns"] // 1000, raw["can_id"].copy()
+        length, flags, width = np.minimum(raw["length"], 8), np.zeros(count, np.uint8), 8
+        if fd.any():
+            length[fd] = np.minimum(raw["length"][fd], frames.FD_BYTES)
+            flags[fd], width = raw["flags"][fd] & 3 | frames.FD, frames.payload_width(length)
+        length[can_id & frames.REMOTE != 0] = 0
+        data = raw["data"][:, :width] * _PRESENT[:, :width].take(length, axis=0)
+        batch = FrameBatch(t_us, can_id, length, data, flags)
         drops = control["drops"]
         if drops[-1] == self._drops:
             return [Delivery(batch)]

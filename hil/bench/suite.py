@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from firmware_py.frames import US
 from firmware_py.logs import load_log
 from firmware_py.logs.candump import format_lines
 from hil.bench import costly, live, soak, throughput, workload
@@ -117,8 +118,9 @@ def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
     yield Figure("ready after", idle.ready_s, "s", at_most=1.5)
     yield Figure("idle bus", 100 * idle.cpu_share, "% of a core", at_most=1)
     for subject, most in ((usual, 5), (saturated, 12)):
-        run = live.measure(subject, size.live_s, attacks=subject is saturated)
-        yield from _load(f"{subject.rate:,.0f} frames/s", run, most)
+        yield from _load(f"{subject.rate:,.0f} frames/s", live.measure(subject, size.live_s), most)
+    run = live.measure(saturated, size.live_s, attacks=True)
+    yield from _load(f"saturated, {US / live.ATTACK_EVERY_US:.0f} alerts a second", run, 12)
     if run.latencies_s:
         name = f"  frame to serial, 99% of {len(run.latencies_s)} alerts"
         yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=30)

@@ -19,6 +19,8 @@ ATTACKED = {kind: attack(CALM, kind, 7.05)[0] for kind in ATTACKS}
 ATTACKED["checksum"] = edited(
     CALM, during(CALM, 7.05, 8, ENGINE), lambda data: np.invert(data[:, 7], data[:, 7])
 )
+ATTACKED["length"] = CALM[np.arange(len(CALM))]
+ATTACKED["length"].length[during(CALM, 7.05, 9, ENGINE).nonzero()[0][::15]] = 0
 ATTACKED["burst"] = added(CALM, 7.051 + 0.001 * np.arange(4), ENGINE, b"\x7f" * 8)
 
 
