@@ -144,7 +144,10 @@ def _suspects(suspects: Sequence[Suspect]) -> Iterator[str]:
     if learned:
         yield from ("", "Learned as harmless, though the rest of the data would raise an alert:")
         yield from _episodes(learned)
-        yield "That rest is too little to tell. If one was an attack, export without its capture."
+        yield (
+            "Either the rest is too little to tell, or several captures show the same. "
+            "If one was an attack, export without its capture."
+        )
 
 
 def _episodes(suspects: list[Suspect]) -> Iterator[str]:

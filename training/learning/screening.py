@@ -1,12 +1,13 @@
 """Finds the episodes in the training data that the rest of it would call an attack.
 
 After a short training the rest lacks many harmless states, and a rule that met one must be dropped
-or it will raise false alerts. So there, only what no state explains is left out.
+or it will raise false alerts. So there, only what no state explains is left out. The same goes for
+what several captures show, which is more likely the vehicle's habit than an attack.
 """
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -46,16 +47,23 @@ class Suspect(NamedTuple):
 
 def screen(alarms: Iterable[Alarm], captures: Sequence[Capture], enough_s: float) -> list[Suspect]:
     origins = {capture.name: capture.first_us for capture in captures}
-    suspects, room_us = [], MAX_SHARE_LEFT_OUT * US * sum(c.seconds for c in captures)
-    for episode in sorted(_episodes(alarms), key=lambda e: not any(a.forged for a in e)):
+    suspects, room_s = [], MAX_SHARE_LEFT_OUT * sum(capture.seconds for capture in captures)
+    episodes = sorted(_episodes(alarms), key=lambda episode: not any(a.forged for a in episode))
+    places = {(*_kind(alarm), alarm.capture) for episode in episodes for alarm in episode}
+    shown_by, gone = Counter(place[:-1] for place in places), set[tuple[str, int]]()
+    for episode in episodes:
         opening = [alarm for alarm in episode if not alarm.sustains]
         if not opening:
             continue
         lead = max(opening, key=lambda alarm: alarm.last_us - alarm.first_us)
         first_us, last_us = episode[0].first_us, max(alarm.last_us for alarm in episode)
-        proven = len(captures) > 1 and lead.rest_s >= enough_s
-        left_out = (proven or any(map(_is_unmistakable, episode))) and last_us - first_us <= room_us
-        room_us -= left_out * (last_us - first_us)
+        proven = len(captures) > 1 and lead.rest_s >= enough_s and shown_by[_kind(lead)] == 1
+        unmistakable = any(map(_is_unmistakable, episode))
+        before_us, after_us = (0, 0) if unmistakable else (LEAD_US, AFTER_US)  # that count as lost
+        seconds = range((first_us - before_us) // US, (last_us + after_us) // US)
+        more = {(lead.capture, second) for second in seconds} - gone
+        if left_out := (proven or unmistakable) and len(gone) + len(more) <= room_s:
+            gone |= more
         what = lead.capture, lead.misfire.can_id, lead.misfire.check, lead.text
         suspects.append(Suspect(*what, first_us, last_us, origins[lead.capture], left_out))
     return sorted(suspects, key=lambda suspect: (suspect.capture, suspect.first_us))
@@ -96,6 +104,10 @@ def _episodes(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
             episode.append(alarm)
             reach_us = max(reach_us, alarm.last_us)
         yield episode
+
+
+def _kind(alarm: Alarm) -> tuple[str, int]:
+    return alarm.misfire.check, alarm.misfire.can_id
 
 
 def _is_unmistakable(alarm: Alarm) -> bool:

@@ -13,13 +13,16 @@ from export.summary import summarize
 from export.write import write_update
 from firmware_py.bundle import load_bundle
 from firmware_py.errors import PirdError
-from firmware_py.frames import FrameBatch
+from firmware_py.frames import US, FrameBatch
 from tests.support import DATA, ROOT, alerts, command, json_lines, needs_data, scan
 from tests.traffic import added, during
+from training.data.cache import Capture
+from training.learning.heldout import Alarm, Misfire
 from training.learning.learn import Source, learn_from
 from training.learning.options import Options
 from training.learning.protection import changes
 from training.learning.relearn import relearn
+from training.learning.screening import screen
 from training.simulator import attack, drive
 from training.simulator.vehicle import BRAKES, CLUSTER, ENGINE, TEMPERATURES
 
@@ -55,6 +58,19 @@ def test_a_state_of_one_drive_is_learned_if_vouched_for_or_if_the_rest_cannot_te
     unsure = learned(*drives, options=replace(QUICK, false_alerts_per_hour=0.1))
     assert alerts(scan(unsure.profile, test)) == []
     assert "Learned as harmless" in summarize(unsure, Path("b"), 0)
+
+
+def test_an_alarm_that_several_captures_raise_is_a_habit_and_many_leave_half_the_data():
+    captures = [Capture(name, Path(), seconds=200) for name in "ab"]
+
+    def left_out(*places):
+        alarm = Alarm(Misfire("freeze", 1, None), "", 0, 0, "low", "", 200, False, False)
+        alarms = [alarm._replace(capture=c, first_us=t * US, last_us=t * US) for c, t in places]
+        return sum(suspect.left_out for suspect in screen(alarms, captures, 180))
+
+    assert left_out(("a", 10), ("a", 90)) == 2
+    assert left_out(("a", 10), ("b", 90)) == 0
+    assert left_out(*(("a", 10 * n) for n in range(40))) == 200 // 8
 
 
 def test_a_short_capture_only_relaxes_the_rules():
