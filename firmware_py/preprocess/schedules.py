@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,10 +25,17 @@ def surplus(times_us: Array, period_us: Array | int) -> Array:
     return ahead
 
 
-class Schedule(NamedTuple):
+@dataclass
+class Schedule:
     number: Array  # the frame's, among its ID's since the bus woke
     times_us: History  # (frames, DEPTH + 1)
-    ahead: Array  # the surplus; 0 until there are that many frames
+    period_us: Array
+
+    @cached_property
+    def ahead(self) -> Array:
+        """The surplus; 0 until there are that many frames."""
+        ahead: Array = surplus(self.times_us[:], self.period_us) * (self.number > DEPTH)
+        return ahead
 
 
 class Schedules:
@@ -38,6 +46,4 @@ class Schedules:
 
     def __call__(self, known: Streams) -> Schedule:
         times_us = known.history(known.frames.t_us, self._times_us)
-        number = known.count(self._count)
-        ahead = surplus(times_us[:], known.each(self._period_us)) * (number > DEPTH)
-        return Schedule(number, times_us, ahead)
+        return Schedule(known.count(self._count), times_us, known.each(self._period_us))

@@ -19,13 +19,14 @@ def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[
     """IDs found in only one span show what a drive can hold that the others did not."""
     first_us = np.full((len(corpus.spans), len(corpus.ids)), -1)
     late = np.zeros(first_us.shape, bool)
-    for number, span in enumerate(corpus.spans):
-        for traffic in span.traffic(corpus.ids):
+    shown = np.array([np.isin(corpus.ids["can_id"], [*span.schedules]) for span in corpus.spans])
+    rare = (shown.sum(axis=0) == 1) & ~is_session(corpus.ids["can_id"], False)
+    for number in (shown & rare).any(axis=1).nonzero()[0]:
+        for traffic in corpus.spans[number].traffic(corpus.ids):
             slots, rows = np.unique(traffic.known.slot, return_index=True)
             new = first_us[number, slots] < 0
             first_us[number, slots[new]] = traffic.known.frames.t_us[rows[new]]
             late[number, slots[new]] = traffic.awake[traffic.known.position[rows[new]]]
-    rare = ((first_us >= 0).sum(axis=0) == 1) & ~is_session(corpus.ids["can_id"], False)
     most = 0
     for times_us, counted in zip(first_us, late & rare, strict=True):
         t_us = np.sort(times_us[counted])
