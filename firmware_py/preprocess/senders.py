@@ -19,15 +19,16 @@ MAX_DITHER = 3  # a reading that has begun to be noisy flips to and fro by this 
 DITHER_RUN = 12  # but never in this many frames in a row
 # A second sender shows in every other frame. Events that happen to fall behind one are rarer.
 RECENT_FRAMES, MIN_SIGNS = 16, 7
-# Or once in each period, which events that come at their own times do not keep up.
-MIN_PERIODS, OFF_PERIOD = 6, 0.2
+MIN_PERIODS, OFF_PERIOD = 6, 0.15  # or once in each period
+FAST_PERIOD_US = 70_000  # an ECU may send a slower ID on an event timer too, out of step
 
 
 class Senders:
     def __init__(self, period_us: Array) -> None:
         self._closest_us = np.minimum(period_us // MAX_SPEED_UP, MAX_SPACING_US)
-        self._period_us, self._regular = period_us, np.zeros(len(period_us), np.int64)
-        self._close_us, self._in_step_us = np.full((2, len(period_us)), NEVER)
+        self._fast = period_us <= FAST_PERIOD_US
+        # Now and then, a true frame is too like the forged ones for a byte to flip.
+        self._flips, self._collisions = _EachPeriod(period_us, 2), _EachPeriod(period_us, 1)
         self._on_time_us = ON_TIME * period_us
         self._head, self._tail = (
             _Flips(len(period_us), CLASSIC_BYTES),
@@ -47,20 +48,33 @@ class Senders:
             signs[rows] |= self._tail(long, data[rows, CLASSIC_BYTES:], alone[rows])
         close = gap_us < known.each(self._closest_us)
         contested: Array = known.total(signs | close, self._signs) >= MIN_SIGNS
-        return contested | self._collide_each_period(known, close)
+        contested |= self._flips(known, signs, known.frames.t_us - gap_us)
+        contested |= self._collisions(known, close & known.each(self._fast), known.frames.t_us)
+        return contested
 
-    def _collide_each_period(self, known: Streams, close: Array) -> Array:
-        """Where the second sender is the faster, only the true frames fall close to another."""
-        t_us, in_step = known.frames.t_us, np.zeros(len(known), bool)
-        if len(rows := close.nonzero()[0]):
-            pairs = Streams(known.frames, known.slot[rows], rows)
-            period_us = pairs.each(self._period_us)
-            apart_us = t_us[rows] - pairs.previous(t_us[rows], self._close_us)
-            regular = np.abs(apart_us - period_us) <= OFF_PERIOD * period_us
-            in_step[rows] = pairs.run(regular, self._regular) >= MIN_PERIODS
+
+class _EachPeriod:
+    """Where the second sender is the faster, only the true frames stand out. They keep their
+    schedule, which events do not.
+    """
+
+    def __init__(self, period_us: Array, most_apart: int) -> None:
+        self._period_us, self._most_apart = np.maximum(period_us, 1), most_apart  # in periods
+        self._regular = np.zeros(len(period_us), np.int64)
+        self._marked_us, self._in_step_us = np.full((2, len(period_us)), NEVER)
+
+    def __call__(self, known: Streams, marked: Array, t_us: Array) -> Array:
+        """For each frame, whether the times of the latest marked ones kept the schedule."""
+        in_step = np.zeros(len(known), bool)
+        if len(rows := marked.nonzero()[0]):
+            own = Streams(known.frames, known.slot[rows], rows)
+            apart_us = t_us[rows] - own.previous(t_us[rows], self._marked_us)
+            periods = apart_us / own.each(self._period_us)
+            regular = np.abs(periods - periods.round().clip(1, self._most_apart)) <= OFF_PERIOD
+            in_step[rows] = own.run(regular, self._regular) >= MIN_PERIODS
         since_us = t_us - known.held(t_us, in_step, self._in_step_us)
-        colliding: Array = since_us <= (1 + OFF_PERIOD) * known.each(self._period_us)
-        return colliding
+        recent: Array = since_us <= (self._most_apart + OFF_PERIOD) * known.each(self._period_us)
+        return recent
 
 
 class _Flips:

@@ -6,12 +6,12 @@ from firmware_py.frames import FrameBatch
 from firmware_py.preprocess.senders import Senders
 
 
-def contested(gaps_ms, payloads):
-    """Whether the last frame of an ID with a period of 100 ms is."""
+def contested(gaps_ms, payloads, period_ms=100):
+    """Whether the last frame is."""
     gap_us = 1000 * np.array(gaps_ms)
     frames = FrameBatch.from_rows(zip(gap_us.cumsum(), [1] * len(gap_us), payloads, strict=True))
     known = Streams(frames, np.zeros(len(frames), int), np.arange(len(frames)))
-    return bool(Senders(np.array([100_000]))(known, gap_us)[-1])
+    return bool(Senders(np.array([1000 * period_ms]))(known, gap_us)[-1])
 
 
 DOUBLED = [100] * 10 + [50] * 22
@@ -37,5 +37,13 @@ def test_a_reading_that_begins_to_dither_is_not():
 
 
 def test_a_faster_second_sender_shows_once_in_each_period():
-    assert contested([100] * 10 + [25, 25, 25, 22, 3] * 8, [b"\1"] * 50)
-    assert not contested([100] * 10 + [25, 25, 25, 22, 3, 25, 25] * 6, [b"\1"] * 52)
+    true, forged = b"\1", b"\x7f"
+    payloads = [true] * 10 + [forged, forged, forged, true, forged] * 8
+    assert contested([100] * 10 + [25, 25, 25, 22, 3] * 8, payloads)
+    assert not contested([100] * 10 + [25, 25, 25, 22, 43] * 8, payloads)
+    assert contested([50] * 10 + [25, 22, 3] * 8, [true] * 34, period_ms=50)
+
+
+def test_an_ecu_that_speeds_up_behind_batched_timestamps_is_one_sender():
+    assert not contested([100] * 10 + [25, 25, 25, 25, 0] * 8, [b"\1"] * 50)
+    assert not contested([50] * 10 + [25, 25, 25, 25, 0] * 8, [b"\1"] * 50, period_ms=50)
