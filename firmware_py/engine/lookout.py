@@ -44,8 +44,8 @@ class Lookout:
 
     def is_routine(self, frames: FrameBatch) -> bool:
         slot, trained = find_slots(self._ids, frames.can_id)
-        if not trained.all():
-            return False
+        if not (all_trained := bool(trained.all())):
+            frames, slot = frames[trained], slot[trained]
         before_us = self._last_us.copy()
         self._last_us[slot] = frames.t_us  # of several for one slot, the last stays
         self._level += np.bincount(slot, minlength=len(self._ids))
@@ -54,7 +54,7 @@ class Lookout:
         if (self._level >= self._limit)[slot].any():
             np.minimum(self._level, self._limit + 1, out=self._level)  # it leaks away in a window
             return False
-        return not any(check.may_flag(frames, slot) for check in self._checks)
+        return all_trained and not any(check.may_flag(frames, slot) for check in self._checks)
 
 
 def _shorter_period_us(profile: Profile) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.base import BUS, Rule
+from firmware_py.checks.findings import OVERRUN
 from firmware_py.config.suppress_file import WHOLE_BUS, Entry
 from firmware_py.engine.debounce import Describe
 
@@ -35,6 +36,7 @@ class Mutes:
 
     def drops(self, can_id: int, check: str, rule: Rule, describe: Describe) -> bool:
         """A flag about several IDs, such as their silence, is dropped only if all are named."""
+        can_id = BUS if rule is OVERRUN else can_id  # whoever sends it, a storm hides every ID
         reason = REPLACED.get(check, rule.reason or check)
         if not self._naming(can_id, reason):
             return False

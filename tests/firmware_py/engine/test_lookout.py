@@ -12,7 +12,7 @@ from hil.bench import costly
 from tests.support import of_kind, scan
 from tests.traffic import added, during, edited
 from training.simulator import ATTACKS, attack, drive
-from training.simulator.vehicle import ENGINE
+from training.simulator.vehicle import CLUSTER, ENGINE
 
 CALM = drive(2, 16)
 ATTACKED = {kind: attack(CALM, kind, 7.05)[0] for kind in ATTACKS}
@@ -22,6 +22,9 @@ ATTACKED["checksum"] = edited(
 ATTACKED["length"] = CALM[np.arange(len(CALM))]
 ATTACKED["length"].length[during(CALM, 7.05, 9, ENGINE).nonzero()[0][::15]] = 0
 ATTACKED["burst"] = added(CALM, 7.051 + 0.001 * np.arange(4), ENGINE, b"\x7f" * 8)
+ATTACKED["burst and a stranger"] = added(
+    added(CALM, 7.06 + 0.001 * np.arange(4), CLUSTER, b"\x7f" * 6), [7.0615], 0x666
+)
 
 
 @pytest.mark.parametrize("kind", ATTACKED)

@@ -55,6 +55,14 @@ def test_an_entry_mutes_only_what_it_names(profile, body, left):
     assert [can_id for can_id, _ in alerts(muted(profile, INJECTED, body))] == left
 
 
+def test_a_muted_tester_cannot_hide_others_behind_a_storm(profile):
+    frames = added(drive(2, 8), np.arange(5, 5.81, 0.0008), 0x7DF, b"\2\1\x0d" + bytes(5))
+    dongle = 'can_id = "0x7DF"\nreason = "diagnostics"'
+    (alert,) = of_kind(muted(profile, frames, dongle), "alert")
+    assert "is not decoded" in alert["evidence"]
+    assert alerts(muted(profile, frames, dongle, 'can_id = "bus"\nreason = "diagnostics"')) == []
+
+
 def test_what_is_muted_is_counted_by_entry(profile):
     events = muted(profile, INJECTED, 'reason = "flood"', 'can_id = "0x666"')
     assert "new_id" not in notices(events)
