@@ -48,9 +48,10 @@ class Suspect(NamedTuple):
 def screen(alarms: Iterable[Alarm], captures: Sequence[Capture], enough_s: float) -> list[Suspect]:
     origins = {capture.name: capture.first_us for capture in captures}
     suspects, room_s = [], MAX_SHARE_LEFT_OUT * sum(capture.seconds for capture in captures)
+    forged_room_us = US * room_s
     episodes = sorted(_episodes(alarms), key=lambda episode: not any(a.forged for a in episode))
-    places = {(*_kind(alarm), alarm.capture) for episode in episodes for alarm in episode}
-    shown_by, gone = Counter(place[:-1] for place in places), set[tuple[str, int]]()
+    places = {(_kind(alarm), alarm.capture) for episode in episodes for alarm in episode}
+    shown_by, gone = Counter(kind for kind, _ in places), set[tuple[str, int]]()
     for episode in episodes:
         opening = [alarm for alarm in episode if not alarm.sustains]
         if not opening:
@@ -58,11 +59,13 @@ def screen(alarms: Iterable[Alarm], captures: Sequence[Capture], enough_s: float
         lead = max(opening, key=lambda alarm: alarm.last_us - alarm.first_us)
         first_us, last_us = episode[0].first_us, max(alarm.last_us for alarm in episode)
         proven = len(captures) > 1 and lead.rest_s >= enough_s and shown_by[_kind(lead)] == 1
-        unmistakable = any(map(_is_unmistakable, episode))
-        before_us, after_us = (0, 0) if unmistakable else (LEAD_US, AFTER_US)  # that count as lost
-        seconds = range((first_us - before_us) // US, (last_us + after_us) // US)
+        seconds = range((first_us - LEAD_US) // US, (last_us + AFTER_US) // US)
         more = {(lead.capture, second) for second in seconds} - gone
-        if left_out := (proven or unmistakable) and len(gone) + len(more) <= room_s:
+        left_out = proven and len(gone) + len(more) <= room_s
+        if any(map(_is_unmistakable, episode)):  # only what nearly never stops is a normal state
+            left_out = last_us - first_us <= forged_room_us
+            forged_room_us -= left_out * (last_us - first_us)
+        if left_out:
             gone |= more
         what = lead.capture, lead.misfire.can_id, lead.misfire.check, lead.text
         suspects.append(Suspect(*what, first_us, last_us, origins[lead.capture], left_out))
@@ -106,8 +109,10 @@ def _episodes(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
         yield episode
 
 
-def _kind(alarm: Alarm) -> tuple[str, int]:
-    return alarm.misfire.check, alarm.misfire.can_id
+def _kind(alarm: Alarm) -> tuple[str, int, str]:
+    """One ID makes requests of many kinds, which their words tell apart."""
+    check, can_id, _ = alarm.misfire
+    return check, can_id, alarm.text.partition(";")[0] * (check in ("diagnostics", "j1939"))
 
 
 def _is_unmistakable(alarm: Alarm) -> bool:
