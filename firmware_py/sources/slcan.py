@@ -68,9 +68,9 @@ class Slcan(Threaded[tuple[int, bytes]]):
     def _read(self) -> tuple[tuple[int, bytes], int] | None:
         time.sleep(GATHER_S)
         text = self._rest if b"\r" in self._rest else self._rest + self._port.read(1)
-        t_us = wall_us()
         while len(text) < 1 << 16 and (waiting := self._port.in_waiting):
             text += self._port.read(waiting)
+        t_us = wall_us()  # only now: the checks allow for late frames, and an early one is extra
         lines, end, rest = text.rpartition(b"\r")
         self._rest = rest[-MAX_LINE_BYTES:]
         return ((t_us, lines + end), lines.count(b"\r") + 1) if end else None

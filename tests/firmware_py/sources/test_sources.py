@@ -2,6 +2,7 @@ import json
 import os
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import can
 import numpy as np
@@ -11,7 +12,7 @@ from firmware_py import frames
 from firmware_py.config.settings import Settings
 from firmware_py.frames import ERROR_PASSIVE, EXTENDED, FD, REMOTE, FrameBatch
 from firmware_py.runtime.receiver import Receiver
-from firmware_py.sources import open_source, python_can, socketcan
+from firmware_py.sources import open_source, python_can, slcan, socketcan
 from firmware_py.sources.base import wall_us
 from hil.rig import standin
 from tests.live import Pty, Udp
@@ -116,3 +117,18 @@ def test_frames_that_come_while_an_slcan_adapter_is_being_opened_are_kept(tmp_pa
         source = opening.result()
     assert collect(source, 1)[0].can_id.tolist() == [1]
     source.close()
+
+
+def test_a_stall_while_reading_makes_slcan_frames_late_and_never_early(monkeypatch):
+    arrived_us, lines = [0], [b"t1230\r", b"t1240\r"]
+
+    class Port:
+        in_waiting = property(lambda _: len(lines))
+
+        def read(self, _):
+            arrived_us.append(arrived_us[-1] + 80_000)
+            return lines.pop()
+
+    monkeypatch.setattr(slcan, "wall_us", lambda: arrived_us[-1])
+    (t_us, _), _ = slcan.Slcan._read(SimpleNamespace(_port=Port(), _rest=b""))
+    assert (lines, t_us) == ([], arrived_us[-1])
