@@ -71,9 +71,10 @@ class Silence(Check):
         def evidence(_: int) -> Evidence:
             gap, period = ms(silence_us[slot]), ms(self._ids["period_us"][slot])
             others = f", with {len(group) - 1} more IDs" if len(group) > 1 else ""
-            text = f"silent for {gap} ms{others}, expected every {period} ms"
+            how, usual = ("every", period) if period else ("within", ms(self._limit_us[slot]))
+            text = f"silent for {gap} ms{others}, expected {how} {usual} ms"
             can_ids = tuple(self._ids["can_id"][sorted(group)].tolist()) if others else ()
-            return Evidence(text, gap, period, can_ids=can_ids)
+            return Evidence(text, gap, usual, can_ids=can_ids)
 
         # A flood starves IDs from the lowest priority up: it explains no silence above a live ID.
         rule = SILENT if heard[slot:].any() else STARVED
