@@ -153,6 +153,7 @@ MOVED = {
     "training.data.corpus:Shelf": "Partition",
     "training.data.corpus:Span.shelves": "partitions",
     "training.data.corpus:shelve": "partition_by_id",
+    "training.learners.rate:FAST_PERIOD_US": "CONTROL_PERIOD_US",
     "training.learning.learn:HEAVY_FRAMES_FOR_RULES": (
         "training.learning.rules:HEAVY_FRAMES_FOR_RULES"
     ),

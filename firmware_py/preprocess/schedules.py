@@ -12,6 +12,9 @@ from firmware_py.frames import Array
 
 LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
 DEPTH = int(LAGS[0])
+# IDs this fast feed control loops, and run on their schedule whenever their ECU does. A slower one
+# may also be sent on an event, or be switched off with its function.
+CONTROL_PERIOD_US = 70_000
 
 
 def surplus(times_us: Array, period_us: Array | int) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from firmware_py.can.streams import NEVER, Streams, row_counts
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
+from firmware_py.preprocess.schedules import CONTROL_PERIOD_US
 
 MAX_SPACING_US = 15_000  # ECUs repeat an event at 20 ms or more, so as not to crowd the bus
 MAX_SPEED_UP = 3  # of an ID that is already faster than that
@@ -20,13 +21,12 @@ DITHER_RUN = 12  # but never in this many frames in a row
 # A second sender shows in every other frame. Events that happen to fall behind one are rarer.
 RECENT_FRAMES, MIN_SIGNS = 16, 7
 MIN_PERIODS, OFF_PERIOD = 6, 0.15  # or once in each period
-FAST_PERIOD_US = 70_000  # an ECU may send a slower ID on an event timer too, out of step
 
 
 class Senders:
     def __init__(self, period_us: Array) -> None:
         self._closest_us = np.minimum(period_us // MAX_SPEED_UP, MAX_SPACING_US)
-        self._fast = period_us <= FAST_PERIOD_US
+        self._fast = period_us <= CONTROL_PERIOD_US
         # Now and then, a true frame is too like the forged ones for a byte to flip.
         self._flips, self._collisions = _EachPeriod(period_us, 2), _EachPeriod(period_us, 1)
         self._on_time_us = ON_TIME * period_us

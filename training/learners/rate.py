@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_py.frames import Array
-from firmware_py.preprocess.schedules import DEPTH, surplus
+from firmware_py.preprocess.schedules import CONTROL_PERIOD_US, DEPTH, surplus
 from training.data.stream import Stream, run_lengths
 from training.learners.calibration import DEFAULT, Calibration
 
@@ -19,7 +19,6 @@ SUSTAINED_SURPLUS = 6.5  # twice the rate, for 15 frames
 SLOW_PERIOD_US = 150_000
 # An event is repeated at 20 ms or so. Slower IDs may be sent that way, seen in training or not.
 EVENT_PERIOD_US = 35_000
-FAST_PERIOD_US = 70_000  # on slower IDs, single extra frames are ordinary too
 STRICT_SURPLUS = 0.45  # an ID that stays under this shows a single extra frame
 STRICT_WINDOWS = 300
 EXTRA_SURPLUS = 0.7
@@ -36,11 +35,11 @@ def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[
     margin = calibration.margin(stream.seconds)
     limit = max(min(MIN_SURPLUS + margin - 1, SUSTAINED_SURPLUS), most + margin / 2)
     strict = most < STRICT_SURPLUS and len(_windows(stream)) >= STRICT_WINDOWS
-    extra = EXTRA_SURPLUS if strict and stream.period_us <= FAST_PERIOD_US else math.inf
+    extra = EXTRA_SURPLUS if strict and stream.period_us <= CONTROL_PERIOD_US else math.inf
     if stream.period_us <= EVENT_PERIOD_US:
         yield stream.can_id, limit, math.inf, extra
     else:
-        sustained = stream.period_us <= (SLOW_PERIOD_US if strict else FAST_PERIOD_US)
+        sustained = stream.period_us <= (SLOW_PERIOD_US if strict else CONTROL_PERIOD_US)
         yield stream.can_id, max(limit, SUSTAINED_SURPLUS) if sustained else math.inf, limit, extra
 
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from firmware_py.frames import US, Array
 from firmware_py.preprocess.conditions import SETTLE_US
+from firmware_py.preprocess.schedules import CONTROL_PERIOD_US
 from firmware_py.preprocess.state import ERRATIC, GROUPS, TOO_SHORT, fast_ids
 from training.data.corpus import Corpus, Span
 from training.learners.calibration import DEFAULT, Calibration
 
 TOGETHER_US = 600_000  # between one ID's start or stop and the next one's, in one change
-CONTROL_PERIOD_US = 70_000  # faster IDs feed control loops, which run whenever their ECU does
 MIN_GROUP = 2
 SLICES = 6  # seconds around a change, in each of which an unaffected payload does the same
 MAX_CHANGES = 32  # of one span, whose payloads are looked at
