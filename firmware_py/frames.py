@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -108,6 +109,14 @@ class FrameBatch:
 def payload_width(length: Array) -> int:
     """The width of the `data` column that holds payloads of these lengths."""
     return FD_BYTES if length.max(initial=0) > CLASSIC_BYTES else CLASSIC_BYTES
+
+
+@functools.cache
+def prefix_masks(width: int) -> Array:
+    """(width + 1, width) uint8, read-only: row n has n ones, and then zeros."""
+    masks = np.tri(width + 1, width, -1, np.uint8)
+    masks.flags.writeable = False
+    return masks
 
 
 def fit_width(data: Array, width: int) -> Array:

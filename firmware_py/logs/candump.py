@@ -182,13 +182,13 @@ def _first(chars: Array, char: str, start: Array) -> Array:
 def _after(chars: Array, at: Array, count: Array, size: int) -> Array:
     """(frames, size): `count` characters from `at` on each line, and then zeros."""
     cut: Array = sliding_window_view(chars, size)[at]
-    return cut * np.tri(size + 1, size, -1, np.uint8).take(count, axis=0)
+    return cut * frames.prefix_masks(size).take(count, axis=0)
 
 
 def _before(chars: Array, at: Array, count: Array, size: int) -> Array:
     """Likewise, zeros and then the `count` characters before `at`."""
     cut: Array = sliding_window_view(chars, size)[at - size]
-    return cut * np.tri(size + 1, size, -1, np.uint8)[:, ::-1].take(count, axis=0)
+    return cut * frames.prefix_masks(size)[:, ::-1].take(count, axis=0)
 
 
 def _number(digits: Array, base: int) -> Array:

@@ -43,7 +43,6 @@ _HEADER = np.dtype(  # struct mmsghdr, on a 64-bit system
 _CONTROL = np.dtype(  # the timestamp's message, then the drop count's once there has been a drop
     [("_", "V16"), ("s", "i8"), ("ns", "i8"), ("__", "V16"), ("drops", "u4"), ("___", "u4")]
 )
-_PRESENT = np.tri(frames.FD_BYTES + 1, frames.FD_BYTES, -1, np.uint8)  # a row of bytes, by length
 
 
 def open_socket(name: str) -> socket.socket:
@@ -127,7 +126,7 @@ class SocketCan(Source):
             length[fd] = np.minimum(raw["length"][fd], frames.FD_BYTES)
             flags[fd], width = raw["flags"][fd] & 3 | frames.FD, frames.payload_width(length)
         length[can_id & frames.REMOTE != 0] = 0
-        data = raw["data"][:, :width] * _PRESENT[:, :width].take(length, axis=0)
+        data = raw["data"][:, :width] * frames.prefix_masks(width).take(length, axis=0)
         batch = FrameBatch(t_us, can_id, length, data, flags)
         drops = control["drops"]
         if drops[-1] == self._drops:
