@@ -60,6 +60,7 @@ class Rule:
     reason: str | None = None  # of a notice
     kind: str = ""  # evidence of another kind escalates an incident, even from the same check
     workshop: bool = False  # a workshop does this lawfully
+    hides_others: bool = False  # so only an entry for the whole bus mutes it, whoever sends it
 
 
 class Disturbance(NamedTuple):

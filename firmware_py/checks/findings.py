@@ -12,7 +12,9 @@ from firmware_py.checks.base import BUS, FOREIGN, Evidence, Flags, Rule
 from firmware_py.frames import US, Array
 
 MAX_WAITING = 256  # findings; past that, the oldest is flagged without its wait
-OVERRUN = Rule("high", within_us=3 * US, yields_to=FOREIGN, kind="overrun", workshop=True)
+OVERRUN = Rule(
+    "high", within_us=3 * US, yields_to=FOREIGN, kind="overrun", workshop=True, hides_others=True
+)
 
 Habit = tuple[int, int, int]  # an ID, and a kind and a value that its check defines
 

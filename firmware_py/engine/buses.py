@@ -39,13 +39,11 @@ class Buses:
         }
 
     def feed(self, bus: Bus, frames: FrameBatch) -> list[Event]:
-        return self.offer(bus, frames) + self._call(bus, lambda engine: engine.feed(frames[:0]))
+        self._note_strays(bus, frames)
+        return self._call(bus, lambda engine: engine.feed(frames))
 
     def offer(self, bus: Bus, frames: FrameBatch) -> list[Event]:
-        if not self.engines[bus].fit.fits:
-            for other, first_us in self._strays_us[bus].items():
-                slot, theirs = find_slots(self._fast[other], frames.can_id)
-                np.minimum.at(first_us, slot[theirs], frames.t_us[theirs])
+        self._note_strays(bus, frames)
         return self._call(bus, lambda engine: engine.offer(frames))
 
     def tick(self, bus: Bus, t_us: int) -> list[Event]:
@@ -84,6 +82,12 @@ class Buses:
         buses = {bus: engine.counts.as_fields() for bus, engine in self.engines.items()}
         now_us = max(engine.now_us for engine in engines)
         return event("summary", now_us, **self.totals(), **muted, buses=buses)
+
+    def _note_strays(self, bus: Bus, frames: FrameBatch) -> None:
+        if not self.engines[bus].fit.fits:
+            for other, first_us in self._strays_us[bus].items():
+                slot, theirs = find_slots(self._fast[other], frames.can_id)
+                np.minimum.at(first_us, slot[theirs], frames.t_us[theirs])
 
     def _in_order(self, held: dict[Bus, list[Event]]) -> list[Event]:
         events = [item for own in held.values() for item in own]

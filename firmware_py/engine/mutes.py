@@ -7,7 +7,6 @@ from collections.abc import Sequence
 
 from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.base import BUS, Rule
-from firmware_py.checks.findings import OVERRUN
 from firmware_py.config.suppress_file import WHOLE_BUS, Entry
 from firmware_py.engine.debounce import Describe
 
@@ -32,11 +31,12 @@ class Mutes:
                 can_id = BUS if entry.can_id == WHOLE_BUS else entry.can_id
                 assert not isinstance(can_id, str)
                 self._by_id.setdefault(can_id, []).append(entry)
-        self.any = bool(self._by_id)
 
     def drops(self, can_id: int, check: str, rule: Rule, describe: Describe) -> bool:
         """A flag about several IDs, such as their silence, is dropped only if all are named."""
-        can_id = BUS if rule is OVERRUN else can_id  # whoever sends it, a storm hides every ID
+        if not self._by_id:
+            return False
+        can_id = BUS if rule.hides_others else can_id
         reason = REPLACED.get(check, rule.reason or check)
         if not self._naming(can_id, reason):
             return False

@@ -176,10 +176,10 @@ class Engine:
         for losses, batches in enumerate(held):
             if losses:
                 self._router.note_loss()
-            frames = (
-                batches[0] if len(batches) == 1 else batches and FrameBatch.concatenate(batches)
-            )
-            for batch in frames.split(MAX_BATCH) if frames else ():
+            if not batches:
+                continue
+            frames = batches[0] if len(batches) == 1 else FrameBatch.concatenate(batches)
+            for batch in frames.split(MAX_BATCH):
                 for stretch in self._timeline.stretches(batch):
                     if stretch.leap_us or self.asleep:
                         events += self._resume(stretch)
@@ -280,7 +280,7 @@ class Engine:
         if not confirmed and self._suppressor.drops(t_us, can_id, rule):
             return
         describe = partial(self._describe, flags, n, position, can_id)
-        if self.mutes.any and self.mutes.drops(can_id, check, rule, describe):
+        if self.mutes.drops(can_id, check, rule, describe):
             self._suppressor.count("file", 1)
             return
         episode = self._debouncer.add(
