@@ -42,6 +42,7 @@ class Alarm(NamedTuple):
     rest_s: float  # of traffic, behind the rules that raised it
     sustains: bool  # it only keeps another's incident open
     forged: bool  # no state of a vehicle would explain it
+    kind: str = ""  # the rule's, as one ID makes requests of many kinds
 
 
 def trial(
@@ -75,7 +76,8 @@ def alarms_in(
             misfire = Misfire(episode.check, episode.can_id, episode.evidence.field)
             when = name, episode.first_us, episode.last_us
             text, sustains = episode.evidence.text, rule.role is Role.SUSTAINS
-            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, rule in FORGED)
+            forged = rule in FORGED
+            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, forged, rule.kind)
 
 
 def count_misfires(alarms: Iterable[Alarm]) -> Counter[Misfire]:

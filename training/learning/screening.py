@@ -110,9 +110,7 @@ def _episodes(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
 
 
 def _kind(alarm: Alarm) -> tuple[str, int, str]:
-    """One ID makes requests of many kinds, which their words tell apart."""
-    check, can_id, _ = alarm.misfire
-    return check, can_id, alarm.text.partition(";")[0] * (check in ("diagnostics", "j1939"))
+    return alarm.misfire.check, alarm.misfire.can_id, alarm.kind
 
 
 def _is_unmistakable(alarm: Alarm) -> bool:
