@@ -44,6 +44,18 @@ SIZES = {
 }
 
 
+@dataclass(frozen=True)
+class Method:
+    """A kind of bundle, and its targets against the floor."""
+
+    label: str
+    scan: float
+    engine: float
+
+
+DEFAULT, PAPER = Method("", scan=1.0, engine=0.5), Method(", --paper", scan=0.45, engine=0.25)
+
+
 def figures(
     size: Size, scratch: Path, road_dir: Path | None, own: Workload | None
 ) -> Iterator[Figure]:
@@ -68,9 +80,9 @@ def figures(
     baseline = _baseline(usual) if size.baseline and can_train else None
     if baseline:
         yield Figure("plain baseline, 20 ms batches", baseline, PER_CPU_S)
-    for label, subject in (("", usual), (", --paper", paper)):
+    for method, subject in ((DEFAULT, usual), (PAPER, paper)):
         if subject:
-            yield from _offline(label, subject, log, size, floor, baseline)
+            yield from _offline(method, subject, log, size, floor, baseline)
     yield from _live(usual, chosen.at_rate(SATURATED_RATE, scratch / "saturated"), size)
     logger.info("Soaking.")
     growth = soak.growth_mb(usual, size.soak_frames, scratch)
@@ -96,18 +108,18 @@ def _baseline(subject: Workload) -> float:
 
 
 def _offline(
-    label: str, subject: Workload, log: Path, size: Size, floor: float, baseline: float | None
+    method: Method, subject: Workload, log: Path, size: Size, floor: float, baseline: float | None
 ) -> Iterator[Figure]:
     cost, engine = throughput.scan_cost(subject.bundle, log), throughput.engine_rate(subject)
-    scan = size.scan_frames / cost.cpu_s
+    label, scan = method.label, size.scan_frames / cost.cpu_s
     yield Figure(f"scan of {size.scan_frames:,} frames{label}", scan, PER_CPU_S)
-    yield Figure("  against the floor", scan / floor, "times", at_least=None if label else 1.0)
+    yield Figure("  against the floor", scan / floor, "times", at_least=method.scan)
     yield Figure("  peak memory", cost.peak_mb, "MB", at_most=100)
     yield Figure(f"engine, 20 ms batches{label}", engine, PER_CPU_S)
-    yield Figure("  against the floor", engine / floor, "times", at_least=None if label else 0.5)
+    yield Figure("  against the floor", engine / floor, "times", at_least=method.engine)
     if baseline:
         yield Figure("  against the baseline", engine / baseline, "times", at_least=8)
-    if not label:
+    if method is DEFAULT:
         at_once = throughput.engine_rate(subject, at_once=True)
         yield Figure("  with every batch examined at once", at_once, PER_CPU_S)
 
