@@ -1,7 +1,7 @@
 """Predicts that a calm signal stays where it was, and finds those that leap away and stay away.
 
 A real quantity gathers speed, so a large step has other large steps around it. A glitch comes
-straight back.
+straight back, and that step is no leap either.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.can.fields import Field
+from firmware_py.can.streams import NEVER
 from firmware_py.checks.plausibility.table import first_marker
 from firmware_py.frames import US, Array
 from firmware_py.preprocess.sampler import Samples, leap_size, unpack_leap
@@ -25,6 +26,7 @@ CALM_PERIODS = 1.5  # two more frames
 MEMORY_US = 10 * US  # a step back within this long belongs to the same lie
 OUTSIDE_US = 60 * US  # after this long, a value outside the range of training is the new normal
 MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
+UNSEEN = 1 << 32  # the step at a poll without a value: nothing shows that the signal was calm
 
 
 @dataclass
@@ -67,12 +69,33 @@ def plain_rows(rows: Array) -> list[Row]:
     )
 
 
+class Ranges:
+    """Which signals have settled in their ranges, by being there for `calm_us`."""
+
+    def __init__(self, rows: Array, calm_us: Array) -> None:
+        self.settled = np.zeros(len(rows), bool)
+        self._floor, self._ceiling = rows["floor"].copy(), rows["ceiling"].copy()
+        self._calm_us = calm_us
+        self._inside, self._since_us = np.zeros(len(rows), bool), np.full(len(rows), NEVER)
+
+    def poll(self, samples: Samples, undecided: list[int]) -> None:
+        """The `undecided` have just leapt, and may be glitches."""
+        inside = (samples.value >= self._floor) & (samples.value <= self._ceiling)
+        np.copyto(self._since_us, samples.heard_us, where=inside > self._inside)
+        settled = inside & (self.settled | (samples.heard_us - self._since_us >= self._calm_us))
+        settled[undecided] = self.settled[undecided]
+        self._inside, self.settled = inside, settled
+
+
 class OwnPast:
     def __init__(self, rows: Array) -> None:
         self._rows = plain_rows(rows)
         limits = np.stack([rows["step"], rows["exit_step"]]).astype(np.int64)
         self._limit = np.where(limits > 0, limits, 1 << 32).min(axis=0)
         self._has_range = rows["exit_step"] > 0
+        calm_us = np.where(self._has_range, EXIT_CALM_US, CALM_US)
+        self._calm_us = np.maximum(calm_us, (CALM_PERIODS * rows["period_us"]).astype(np.int64))
+        self._ranges = Ranges(rows, self._calm_us)
         self._recent = np.zeros((CALM_POLLS, len(rows)), np.int64)
         self._polls = 0
         self.departures: dict[int, Departure] = {}
@@ -96,7 +119,8 @@ class OwnPast:
                 departure.reported = True
         if (size > self._limit).any():
             self._begin((size > self._limit).nonzero()[0], samples, t_us)
-        self._recent[self._polls % CALM_POLLS] = size
+        self._ranges.poll(samples, [n for n, own in self.departures.items() if not own.reported])
+        self._recent[self._polls % CALM_POLLS] = np.where(samples.value < 0, UNSEEN, size)
         self._polls += 1
 
     def _begin(self, signals: Array, samples: Samples, t_us: int) -> None:
@@ -109,7 +133,8 @@ class OwnPast:
             before, step, periods = unpack_leap(int(samples.leap[signal]))
             after = (before + step) % (1 << int(row.width))
             outside = _inside(row, before) > _inside(row, after)
-            exits = outside and 0 < row.exit_step < abs(step)
+            settled = bool(self._ranges.settled[signal])
+            exits = outside and settled and 0 < row.exit_step < abs(step)
             leaps = is_leap(row, before, after, noise) and 0 < row.step < abs(step)
             if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
                 found[signal] = Departure(before, after, abs(step), outside, exits, t_us)
@@ -136,8 +161,11 @@ class OwnPast:
     def _goes_on(self, signal: int, departure: Departure, samples: Samples, t_us: int) -> bool:
         row, value = self._rows[signal], int(samples.value[signal])
         step = int(leap_size(samples.leap[signal]))
-        if value < 0 or departure.exits:
-            return value >= 0 and not _inside(row, value)
+        if value < 0:
+            return False
+        if departure.exits:
+            back = self._ranges.settled[signal] or not departure.reported
+            return not (back and _inside(row, value))
         if not departure.reported and CALM_FACTOR * step > departure.size:
             return False
         departure.outside &= not _inside(row, value)
@@ -145,9 +173,7 @@ class OwnPast:
         return 2 * step < departure.size and t_us - departure.t_us <= memory_us
 
     def _has_lasted(self, signal: int, departure: Departure, samples: Samples) -> bool:
-        calm_us = EXIT_CALM_US if departure.exits else CALM_US
-        calm_us = max(calm_us, int(CALM_PERIODS * self._rows[signal].period_us))
-        return bool(samples.heard_us[signal] - departure.t_us >= calm_us)
+        return bool(samples.heard_us[signal] - departure.t_us >= self._calm_us[signal])
 
 
 def _inside(row: Row, value: int) -> bool:

@@ -157,6 +157,46 @@ def test_a_number_may_become_not_available_at_any_value(model, signal):
         assert alerts(scan(model, vehicle(3, start_s + 2, **missing))) == []
 
 
+def test_the_step_back_from_an_odd_first_frame_is_no_leap(model):
+    for start_s in np.arange(1.9, 2.2, 0.02):
+        odd = (start_s, start_s + 0.02, lambda true: true + 3000)
+        assert alerts(scan(model, vehicle(3, 4, wide=odd))) == []
+
+
+def thermometer(*spans):
+    """A byte that creeps, except for each (start, end, value)."""
+    frames = vehicle(1, 60)
+    t_s, own = frames.t_us / US, frames.can_id == LAMPS
+    frames.data[own, 0] = 90 + t_s[own] // 5
+    for start_s, end_s, value in spans:
+        frames.data[own & (t_s >= start_s) & (t_s < end_s), 0] = value
+    frames.length[own], frames.data[own, 1:3] = 3, (0xFF, 7)
+    return frames[own | (frames.can_id == WIDE)]
+
+
+def saturations(trained_on, *spans):
+    learned = learn_from([Source.of("one", trained_on)], Options(checks=("plausibility",)))
+    return [round(a["t"]) for a in of_kind(scan(learned.profile, thermometer(*spans)), "alert")]
+
+
+@pytest.mark.parametrize(
+    ("spans", "expected"),
+    [
+        ([(20, 60, 255)], [21]),
+        ([(0, 60, 255), (20, 20.1, 90)], []),  # one odd frame in a byte that stands at 255
+        ([(10, 20, 0), (20, 60, 255), (20.2, 20.3, 90)], []),  # or has just wrapped round to it
+        ([(20, 20.2, 255), (20.3, 60, 255)], [21]),  # one true frame does not hide the lie
+        ([(20, 30, 255), (30.1, 60, 255)], [21]),  # nor end it
+    ],
+)
+def test_a_byte_leaps_to_255_only_from_a_value_that_it_has_kept(spans, expected):
+    assert saturations(thermometer(), *spans) == expected
+
+
+def test_a_reading_that_came_from_255_in_training_may_go_back_there():
+    assert saturations(thermometer((0, 10, 255)), (20, 60, 255)) == []
+
+
 def test_a_heading_may_wrap_round(model):
     def heading(true):
         return (true[0] + 3 * np.arange(len(true))) % (true[0] + 400.5)

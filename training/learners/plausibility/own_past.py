@@ -173,10 +173,12 @@ def _slow_bytes(stream: Stream, calibration: Calibration) -> Iterator[Array]:
     margin = calibration.margin(stream.seconds)
     for byte in range(stream.length):
         values = stream.data[:, byte].astype(np.int16)
-        after = values[stream.steps]
-        steps = distance(after, values[stream.steps - 1], TOP + 1)
+        after, before = values[stream.steps], values[stream.steps - 1]
+        steps = distance(after, before, TOP + 1)
         usual = np.median(steps[steps > 0]) if steps.any() else 0
-        step = margin * max(MIN_EXIT_STEP, int(steps[after == TOP].max(initial=0)))
+        # A reading that came from 255 in one step, as "not available", may go back there.
+        most = int(steps[(after == TOP) | (before == TOP)].max(initial=0))
+        step = margin * max(MIN_EXIT_STEP, most)
         varied = np.count_nonzero(np.bincount(after)) >= MIN_BYTE_VALUES
         if (
             varied
