@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from firmware_py.frames import US
+from firmware_py.can.streams import NEVER
+from firmware_py.frames import US, Array
 from firmware_py.preprocess.state import FAST_PERIOD_US
 from training.data.corpus import Corpus
 from training.data.stream import Stream
@@ -22,11 +23,46 @@ MIN_SPANS, MAX_FRAMES = 5, 100_000
 # On a sound recording, up to a third of the IDs are sent on events or in bursts.
 MIN_IDS, MIN_SHARE_OF_IDS = 3, 0.4
 
+RUN_US, MIN_LOSSES = 1_500_000, 3  # a run is this many gaps of whole periods, within this long
+OFF_PERIOD = 0.2
+LONGEST_LOSS_US = 3 * US  # an ID that is away for longer was switched off
+APART_US = 2 * US  # an ECU that slows down, or one overrun, takes all its IDs within this long
+MIN_SHARE_OF_ONSETS = 0.15  # a few functions do halve their rates
+
 
 def is_erratic(corpus: Corpus) -> bool:
-    shares = [share for stream in corpus.streams() if (share := _share_late(stream)) is not None]
+    """Many IDs are late throughout, or several lose frames in runs, each at its own time."""
+    shares, onsets_us = [], []
+    for stream in corpus.streams():
+        if (share := _share_late(stream)) is not None:
+            shares.append(share)
+            onsets_us += _first_run_of_losses_us(stream)
     late = sum(share > MAX_SHARE_LATE for share in shares)
-    return late >= max(MIN_IDS, MIN_SHARE_OF_IDS * len(shares))
+    onsets = np.count_nonzero(np.diff([NEVER, *sorted(onsets_us)]) > APART_US)
+    return bool(
+        late >= max(MIN_IDS, MIN_SHARE_OF_IDS * len(shares))
+        or onsets >= max(MIN_IDS, MIN_SHARE_OF_ONSETS * len(shares))
+    )
+
+
+def _first_run_of_losses_us(stream: Stream) -> list[int]:
+    """When it began, if there is one. Frames that come late and catch up are no losses."""
+    period_us = stream.period_us
+    count = max(MIN_GAPS, RUN_US // max(period_us, 1))
+    if not period_us or len(stream.t_us) <= count:
+        return []
+
+    def sums(values: Array) -> Array:
+        total = values[:MAX_FRAMES].cumsum()
+        spans: Array = total[count:] - total[:-count]
+        return spans
+
+    whole = stream.unbroken & stream.settled & (stream.gap_us < LONGEST_LOSS_US)
+    periods = stream.gap_us * whole / period_us
+    lost = (periods.round() > 1) & (np.abs(periods - periods.round()) < OFF_PERIOD)
+    missing = sums(periods) - count > max(MIN_LOSSES - 1, BATCH_US / period_us) + 0.5
+    runs = (sums(~whole) == 0) & (sums(lost) >= MIN_LOSSES) & missing
+    return [int(stream.t_us[count + runs.argmax()])] if runs.any() else []
 
 
 def _share_late(stream: Stream) -> float | None:

@@ -29,6 +29,19 @@ def test_export_says_that_the_recorder_lost_frames(lossy, export_run):
     assert "The recorder lost frames" not in export_run[1].stdout
 
 
+@pytest.mark.parametrize(("apart_s", "erratic"), [(8, True), (0, False)])
+def test_a_few_ids_that_lose_frames_in_turn_show_it_and_an_ecu_that_slows_down_does_not(
+    apart_s, erratic
+):
+    frames = drive(1000, 60)
+    kept = np.ones(len(frames), bool)
+    for turn, can_id in enumerate((BRAKES, 0x200, 0x208, 0x210)):
+        start_s = 8 + turn * apart_s
+        kept[during(frames, start_s, start_s + 1.5, can_id).nonzero()[0][::2]] = False
+    learned = learn_from([Source.of("drive", frames[kept])], Options(checks=("slow",)))
+    assert ("The recorder lost frames" in summarize(learned, Path("bundle"), 0)) == erratic
+
+
 def test_one_id_that_slows_down_or_stops_is_then_no_alert(lossy, profile):
     slowed = DRIVE[~(during(DRIVE, 12, 18, BRAKES) & (DRIVE.data[:, 6] % 3 > 0))]
     stopped = DRIVE[~during(DRIVE, 12, 18, BRAKES)]
