@@ -1,7 +1,7 @@
 """Predicts that a calm signal stays where it was, and finds those that leap away and stay away.
 
-A real quantity gathers speed, so a large step has other large steps around it. A glitch comes
-straight back, and that step is no leap either.
+A real quantity gathers speed, so a large step has other large steps around it, and a controller
+that cuts in lets go at once. A glitch comes straight back, and that step is no leap either.
 """
 
 from __future__ import annotations
@@ -12,20 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_py.can.fields import Field
+from firmware_py.can.fields import FIRST_MARKER, Field
 from firmware_py.can.streams import NEVER
 from firmware_py.checks.plausibility.table import first_marker
-from firmware_py.frames import US, Array
+from firmware_py.frames import FD_BYTES, US, Array
 from firmware_py.preprocess.sampler import Samples, leap_size, unpack_leap
 
 CALM_POLLS = 10  # before a leap
 CALM_FACTOR = 6  # a leap is this many times any step around it
 CALM_US = 250_000  # after it
+DRIFT_FACTOR, DRIFT_POLLS = 4, 3  # nor may small steps add up to a quarter of it, on either side
 EXIT_CALM_US = 450_000  # ECUs mark signals as not available just before they switch off
 CALM_PERIODS = 1.5  # two more frames
 MEMORY_US = 10 * US  # a step back within this long belongs to the same lie
 OUTSIDE_US = 60 * US  # after this long, a value outside the range of training is the new normal
 MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
+MAX_CREEP = 6  # a byte that reaches zero from further away was cleared
 UNSEEN = 1 << 32  # the step at a poll without a value: nothing shows that the signal was calm
 
 
@@ -97,7 +99,8 @@ class OwnPast:
         self._calm_us = np.maximum(calm_us, (CALM_PERIODS * rows["period_us"]).astype(np.int64))
         self._ranges = Ranges(rows, self._calm_us)
         self._recent = np.zeros((CALM_POLLS, len(rows)), np.int64)
-        self._polls = 0
+        self._values = np.zeros((DRIFT_POLLS, len(rows)), np.int64)
+        self._polls, self._payloads = 0, np.zeros((len(rows), FD_BYTES), np.uint8)
         self.departures: dict[int, Departure] = {}
 
     def poll(self, samples: Samples, t_us: int) -> Iterator[tuple[int, Departure, bool]]:
@@ -121,7 +124,8 @@ class OwnPast:
             self._begin((size > self._limit).nonzero()[0], samples, t_us)
         self._ranges.poll(samples, [n for n, own in self.departures.items() if not own.reported])
         self._recent[self._polls % CALM_POLLS] = np.where(samples.value < 0, UNSEEN, size)
-        self._polls += 1
+        self._values[self._polls % DRIFT_POLLS] = samples.value
+        self._polls, self._payloads = self._polls + 1, samples.payload
 
     def _begin(self, signals: Array, samples: Samples, t_us: int) -> None:
         around = np.maximum(self._recent[:, signals].max(axis=0), samples.other[signals])
@@ -135,8 +139,9 @@ class OwnPast:
             outside = _inside(row, before) > _inside(row, after)
             settled = bool(self._ranges.settled[signal])
             exits = outside and settled and 0 < row.exit_step < abs(step)
-            leaps = is_leap(row, before, after, noise) and 0 < row.step < abs(step)
-            if exits or (leaps and abs(step) >= CALM_FACTOR * noise * periods):
+            abrupt = 0 < row.step < abs(step) >= CALM_FACTOR * noise * periods
+            abrupt &= _stands(row, self._values[:, signal].tolist(), before, abs(step))
+            if exits or (abrupt and is_leap(row, before, after, noise)):
                 found[signal] = Departure(before, after, abs(step), outside, exits, t_us)
         places: dict[int, list[int]] = {}
         for row in (self._rows[signal] for signal, departure in found.items() if departure.exits):
@@ -147,13 +152,15 @@ class OwnPast:
                 self.departures.setdefault(signal, departure)
 
     def _is_marked(self, signal: int, places: list[int], samples: Samples) -> bool:
-        """All ones in a whole number, or in signals far apart, say "not available". `places` are
-        the bytes of the frame's signals that left their ranges.
+        """0xFFFF or 0xFF00 in a whole number says "not available", as do all ones in signals far
+        apart. `places` are the bytes of the frame's signals that left their ranges.
         """
         row = self._rows[signal]
-        ones, byte = samples.payload[signal, : row.length] == 0xFF, row.first_byte
+        now, before = (data[signal, : row.length] for data in (samples.payload, self._payloads))
+        ones, byte = now == 0xFF, row.first_byte
+        filled = ones | ((now == 0) & (before > MAX_CREEP))
         wider = any(
-            row.beside & bit and ones[at : at + 1].any()
+            row.beside & bit and filled[at : at + 1].any()
             for bit, at in ((1, byte - 1), (2, byte + 1))
         )
         return bool(wider or ones.all() or max(places) - min(places) >= MAX_SPREAD_BYTES)
@@ -166,7 +173,10 @@ class OwnPast:
         if departure.exits:
             back = self._ranges.settled[signal] or not departure.reported
             return not (back and _inside(row, value))
-        if not departure.reported and CALM_FACTOR * step > departure.size:
+        if not departure.reported and not (
+            CALM_FACTOR * step <= departure.size
+            and _stands(row, [value], departure.after, departure.size)
+        ):
             return False
         departure.outside &= not _inside(row, value)
         memory_us = OUTSIDE_US if departure.outside else MEMORY_US
@@ -178,6 +188,13 @@ class OwnPast:
 
 def _inside(row: Row, value: int) -> bool:
     return bool(row.floor <= value <= row.ceiling)
+
+
+def _stands(row: Row, values: list[int], level: int, size: int) -> bool:
+    """Beside a step of this size, the values are all at the level."""
+    modulus = 1 << row.width
+    drifts = (min((value - level) % modulus, (level - value) % modulus) for value in values)
+    return DRIFT_FACTOR * max(drifts) <= size
 
 
 def is_leap(row: Row, before: int, after: int, noise: int) -> bool:
@@ -199,9 +216,11 @@ def is_leap(row: Row, before: int, after: int, noise: int) -> bool:
 
 
 def _is_marker(row: Row, value: int) -> bool:
-    """The field may also be narrower than it was taken to be, and all ones or one less in that."""
+    """The field may also be narrower than it was taken to be, and hold a marker of that width."""
     if not row.signed and value >= row.first_marker:
         return True
     ones, modulus = value | 1, 1 << int(row.moved)
+    if not row.signed and row.moved % 8 == 0 and FIRST_MARKER * modulus >> 8 <= value < modulus:
+        return True
     is_ones = ones & ones + 1 == 0 and ones >= modulus // 2 - 1
     return bool(is_ones or (ones + 1) % modulus == 0 or value == row.missing)

@@ -53,6 +53,8 @@ class Relations:
         self._wrap = np.where(rows["match"] == NONE, WRAP_SHARE * 2.0 ** rows["moved"], np.inf)
         self._leading = np.zeros(len(rows), bool)
         self._low, self._high = rows["low"].copy(), rows["high"].copy()
+        self._least = np.minimum(self._low, 0)
+        self._most = np.where(self._high < -self._low, np.maximum(self._high, 0), np.inf)
         self._last_known = np.full(len(rows), np.nan)
         self._decode = Decoder(rows)
         self._recent = np.full((LAG_POLLS, len(rows)), np.nan)
@@ -72,7 +74,7 @@ class Relations:
         wraps = np.abs(value - self._last_known) > self._wrap
         np.copyto(self._last_known, value, where=~np.isnan(value))
         # A sign that training never saw, as in reverse, may not be in the references at all.
-        value[(value < self._low) & (value < 0)] = np.nan
+        value[(value < self._least) | (value > self._most)] = np.nan
         self._recent = np.concatenate([self._recent[1:], value[None]])
         usable = np.where(
             (self._recent >= self._low) & (self._recent <= self._high), self._recent, np.nan

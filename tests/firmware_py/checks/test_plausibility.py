@@ -204,6 +204,41 @@ def test_a_heading_may_wrap_round(model):
     assert alerts(scan(model, vehicle(3, 30, wide=(20, 30, heading)))) == []
 
 
+def test_a_controller_may_cut_in_and_let_go_at_once(model):
+    def cut(true):
+        return true + np.linspace(3000, 0, len(true))
+
+    assert alerts(scan(model, vehicle(3, 30, wide=(20, 20.5, cut)))) == []
+
+
+def test_a_number_may_turn_into_0xff00():
+    frames, learned = thermometer((20, 60, 255)), thermometer()
+    for own, end_s in ((frames, 20), (learned, 60)):
+        own.data[own.can_id == LAMPS, 1] = 0
+        own.data[during(own, 0, end_s, LAMPS), 1] = 100
+    profile = learn_from([Source.of("one", learned)], Options(checks=("plausibility",))).profile
+    assert alerts(scan(profile, frames)) == []
+
+
+def test_a_relation_that_was_learned_in_reverse_says_nothing_of_driving_forwards():
+    def reverse(true):
+        return np.minimum(true, 20)
+
+    def drive_of(seed, forwards_s):
+        frames = vehicle(seed, 90, load=(0, forwards_s, reverse))
+        load = frames[frames.can_id == LOAD]
+        speed = np.abs(load.data[:, :2].copy().view("<i2"))
+        copy = replace(load, can_id=load.can_id + 1, data=load.data.copy())
+        copy.data[:, :2] = speed.view(np.uint8)
+        return onto_bus([frames[frames.can_id != LOAD_COPY], copy])
+
+    source = Source.of("reverse", drive_of(1, 90))
+    profile = learn_from([source], Options(checks=("plausibility",))).profile
+    rows = profile.tables["plausibility"]
+    assert rows["reference"][rows["can_id"] == LOAD_COPY].any()
+    assert not [a for a in of_kind(scan(profile, drive_of(3, 20)), "alert") if "references" in a]
+
+
 def test_a_steep_rise_is_no_leap(model):
     def rise(true):
         return true + np.minimum(np.cumsum(np.resize([500, 500, 1500, 500], len(true))), 3000)

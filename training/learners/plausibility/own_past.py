@@ -19,7 +19,7 @@ from training.learners.calibration import MIN_MARGIN, Calibration
 # A number must have shown that it moves smoothly: this many changes, between this many values.
 MIN_CHANGES = 100
 MIN_VALUES = 30
-MIN_STARTS = 3  # from zero; one gentle start does not show that all are
+MIN_STARTS = 12  # from zero, which is often a placeholder; a few gentle ones prove little
 MIN_STEP = 8
 MIN_SHARE_OF_RANGE = 0.15  # a quiet drive proves little about smaller steps
 MIN_SHARE_AT_REST = 0.05

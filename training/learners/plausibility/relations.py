@@ -46,11 +46,7 @@ def relate(rows: Array, corpus: Corpus, calibration: Calibration) -> None:
     chosen, values = chosen[heard], values[:, heard]
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     span = high - low
-    # A relation is believed for one more range each way, but not for a sign that was never seen.
-    rows["low"][chosen] = np.where(
-        low >= -MIN_TOLERANCE * span, np.maximum(low - span, np.minimum(low, 0)), low - span
-    )
-    rows["high"][chosen] = high + span
+    rows["low"][chosen], rows["high"][chosen] = -_reach(-low, span), _reach(high, span)
     sweeps = np.nansum(np.abs(np.diff(values[::CHANGE_POLLS], axis=0)), axis=0) / np.maximum(
         span, 1
     )
@@ -68,6 +64,12 @@ def relate(rows: Array, corpus: Corpus, calibration: Calibration) -> None:
                 row["gain"][n], row["offset"][n], row["tolerance"][n] = fit
                 needed = 2 * MIN_FLIPS if is_flag[own] else PROVEN_SWEEPS
                 row["proven"][n] = min(sweeps[own], sweeps[other]) >= needed
+
+
+def _reach(most: Array, span: Array) -> Array:
+    """A relation is believed for one more range, but not for a sign that was never seen."""
+    one_signed = most <= MIN_TOLERANCE * span
+    return np.where(one_signed, np.minimum(most + span, np.maximum(most, 0)), most + span)
 
 
 def _polled(rows: Array, corpus: Corpus) -> Array:
