@@ -20,6 +20,8 @@ MIN_SOURCE_BYTES = 2  # a function of one other byte is a copy, which may hold b
 MIN_SOURCE_BITS = 12
 BLOCK = 1 << 16
 
+Solution = tuple[int, int, Array, Array]  # the constant, the guard's value, the weights, the guard
+
 
 def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     data = stream.data[stream.usable, : stream.length]
@@ -35,10 +37,26 @@ def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[
         xor = _solve(bits, columns, field, False, spare_bits)
         solution = xor or _solve(bits, columns, field, True, spare_bits)
         if solution and _is_broad(solution[2]):
+            solution = xor or _plain_sum(bits, field, solution)
             row = stream.rule(field, not xor, *solution)
             if _always_holds(row, data, field.read(stream.views)[stream.usable]):
                 yield row
                 return
+
+
+def _plain_sum(bits: Array, field: Field, solution: Solution) -> Solution:
+    """Where bits moved together in training, many sums fit. That of the bytes, or of the nibbles,
+    is then the one that will also fit the next drive.
+    """
+    _, guard_value, _, guard = solution
+    places, modulus = 1 << np.arange(bits.shape[1] - 1) % field.width, 1 << field.width
+    target = bits[:, field.bits] @ places[field.bits]
+    places[field.bits] = 0
+    for weights in (places, -places % modulus):
+        constants = np.unique((target - bits[:, :-1] @ weights) % modulus)
+        if len(constants) == 1:
+            return int(constants[0]), guard_value, np.pad(weights, (0, BITS - len(weights))), guard
+    return solution
 
 
 def _is_broad(weights: Array) -> bool:
@@ -83,8 +101,8 @@ def _candidates(stream: Stream, columns: list[int]) -> list[Field]:
 
 def _solve(
     bits: Array, columns: list[int], field: Field, additive: bool, spare_bits: float
-) -> tuple[int, int, Array, Array] | None:
-    """(constant, guard value, weights, guard). A sum is solved bit by bit, from the lowest."""
+) -> Solution | None:
+    """A sum is solved bit by bit, from the lowest."""
     basis = _basis(columns, field.bits)
     if (len(bits) - basis.rank) * field.width < spare_bits:
         return None

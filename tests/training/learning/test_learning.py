@@ -76,6 +76,19 @@ def test_a_checksum_is_not_applied_to_bits_that_training_never_saw_move():
     assert checksum.Formulas(rules).evaluate(novel, np.zeros(2, int))[1].tolist() == [True, False]
 
 
+def test_a_sum_holds_for_flags_that_were_never_on_together_in_training():
+    def with_sum(data):
+        return np.column_stack([data, (0x5A + data.sum(axis=1)) % 256]).astype(np.uint8)
+
+    rng = np.random.default_rng(1)
+    data = rng.integers(0, 256, (COUNT, 7)) * (rng.random((COUNT, 7)) < 0.7)
+    data[:, 6] = np.array([0, 0b101, 0b110])[data[:, 6] % 3]
+    rules = np.array(list(checksum.learn(stream_of(with_sum(data)))), checksum.Checksum.layout)
+    novel = with_sum(np.array([[1, 2, 3, 4, 5, 6, 0b011]]))
+    due, applies = checksum.Formulas(rules).evaluate(novel, np.zeros(1, int))
+    assert (applies[0], due[0]) == (True, novel[0, Field.of(rules[0]).bits[0] // 8])
+
+
 def test_noise_has_no_checksum_and_no_counter():
     noise = stream_of(RNG.integers(0, 256, (COUNT, 8)))
     assert (list(checksum.learn(noise)), list(counter.learn(noise))) == ([], [])
