@@ -9,10 +9,12 @@ from __future__ import annotations
 import numpy as np
 
 from firmware_py.can.streams import NEVER
+from firmware_py.checks.slow import SLOW_US
 from firmware_py.frames import US, Array
 from firmware_py.preprocess.state import FAST_PERIOD_US
 from training.data.corpus import Corpus
 from training.data.stream import Stream
+from training.learners.slow import MIN_FACTOR
 
 SPAN_US, MIN_GAPS = 400_000, 8  # frames are counted over at least this long, and this many
 BATCH_US = 30_000  # timestamps that are batched by up to this much are ordinary
@@ -23,8 +25,9 @@ MIN_SPANS, MAX_FRAMES = 5, 100_000
 # On a sound recording, up to a third of the IDs are sent on events or in bursts.
 MIN_IDS, MIN_SHARE_OF_IDS = 3, 0.4
 
-RUN_US, MIN_LOSSES = 1_500_000, 3  # a run is this many gaps of whole periods, within this long
-OFF_PERIOD = 0.2
+# A run of losses leaves gaps of whole periods, and is as bad as what the `slow` check flags.
+RUN_US, MIN_LOSSES, OFF_PERIOD = SLOW_US, 3, 0.2
+MIN_SHARE_IN_RUNS = 0.002  # a run in about ten minutes; rarer ones would add up in a long training
 LONGEST_LOSS_US = 3 * US  # an ID that is away for longer was switched off
 APART_US = 2 * US  # an ECU that slows down, or one overrun, takes all its IDs within this long
 MIN_SHARE_OF_ONSETS = 0.15  # a few functions do halve their rates
@@ -46,7 +49,7 @@ def is_erratic(corpus: Corpus) -> bool:
 
 
 def _first_run_of_losses_us(stream: Stream) -> list[int]:
-    """When it began, if there is one. Frames that come late and catch up are no losses."""
+    """When it began, if the ID has such runs often."""
     period_us = stream.period_us
     count = max(MIN_GAPS, RUN_US // max(period_us, 1))
     if not period_us or len(stream.t_us) <= count:
@@ -60,9 +63,8 @@ def _first_run_of_losses_us(stream: Stream) -> list[int]:
     whole = stream.unbroken & stream.settled & (stream.gap_us < LONGEST_LOSS_US)
     periods = stream.gap_us * whole / period_us
     lost = (periods.round() > 1) & (np.abs(periods - periods.round()) < OFF_PERIOD)
-    missing = sums(periods) - count > max(MIN_LOSSES - 1, BATCH_US / period_us) + 0.5
-    runs = (sums(~whole) == 0) & (sums(lost) >= MIN_LOSSES) & missing
-    return [int(stream.t_us[count + runs.argmax()])] if runs.any() else []
+    runs = (sums(~whole) == 0) & (sums(lost) >= MIN_LOSSES) & (sums(periods) > MIN_FACTOR * count)
+    return [int(stream.t_us[count + runs.argmax()])] if runs.mean() >= MIN_SHARE_IN_RUNS else []
 
 
 def _share_late(stream: Stream) -> float | None:
