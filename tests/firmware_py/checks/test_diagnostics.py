@@ -145,6 +145,13 @@ def test_a_scan_is_one_incident(profile, what):
     assert said(events)[0].startswith(f"a scan of {what}")
 
 
+def test_a_scan_for_services_that_do_not_exist_is_no_foreign_device(profile):
+    talk = (f for n in range(0x100) for f in (f"7E0#01{n:02X}", f"7E8#037F{n:02X}11"))
+    engine = Engine(profile)
+    engine.workshop = True
+    assert alerts(engine.scan([merged(DRIVE, typed(*talk), 8, gap_s=0.01)])) == []
+
+
 def test_a_reader_may_ask_every_obd_address_and_all_the_ecus_that_exist(profile):
     talk = [f"{n:03X}#020100" for n in range(0x7E0, 0x7E8)]
     talk += [
