@@ -27,6 +27,12 @@ def is_session(can_id: Array, trained: bool) -> Array:
     return session
 
 
+def may_be_fast_packet(can_id: Array) -> Array:
+    """NMEA 2000 sends a long message back to back on its own ID. Its PGNs start at 0x1ED00."""
+    fast: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (can_id >> 8 & 0x3FFFF >= 0x1ED00)
+    return fast
+
+
 def is_low_priority(can_id: Array) -> Array:
     """Frames with these IDs give way to a vehicle's ordinary messages."""
     low: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) | (

@@ -23,7 +23,8 @@ from firmware_py.preprocess.traffic import Traffic
 
 LIVELY_FRAMES = 12  # it changed within these; a payload at rest may well be switched off next
 # ECUs blank their payloads before key-off. One that stays blank after a change of state is idle.
-ONSET_US = STATE_HOLD_US + 500_000
+ONSET_US = STATE_HOLD_US + 500_000  # besides the frames that the rule counts first
+BREAK_FRAMES = 3  # fewer are odd frames, which neither end a blank spell nor begin one
 
 BLANKED = Rule("medium", repeats=5, hold_us=STATE_HOLD_US, lasting=True, yields_to=BEHAVIOUR)
 STILL_BLANK = Rule("medium", role=Role.SUSTAINS)
@@ -39,7 +40,9 @@ class Blank(Check):
         self._zeros, self._ones = rules["zeros"] > 0, rules["ones"] > 0
         self._hashes = np.zeros((len(rules), LIVELY_FRAMES), np.uint64)
         self._filled = np.zeros(self._hashes.shape, np.uint8)
-        self._was_blank, self._began_us = np.ones(len(rules), bool), np.full(len(rules), NEVER)
+        self._unblank, self._unblank_before = np.zeros((2, len(rules)), np.int64)
+        self._began_us = np.full(len(rules), NEVER)
+        self._onset_us = ONSET_US + (BLANKED.repeats - 1) * profile.ids["period_us"].astype(int)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, data, length = traffic.known, traffic.known.frames.data, traffic.known.frames.length
@@ -48,7 +51,8 @@ class Blank(Check):
         blank &= (total % np.maximum(0xFF * length.astype(np.int64), 1) == 0) & (length > 0)
         hashes = known.history(traffic.hashes, self._hashes)
         filled = known.history(row_counts(data != 0), self._filled)  # (frames, LIVELY_FRAMES + 1)
-        begins = blank > known.previous(blank, self._was_blank)
+        unblank = known.previous(known.run(~blank, self._unblank), self._unblank_before)
+        begins = blank & (unblank >= BREAK_FRAMES)
         if not blank.any():
             return
         before = hashes[:, :-1]
@@ -63,7 +67,6 @@ class Blank(Check):
             text = f"the payload has turned into all {what}, expected a payload as in training"
             return Evidence(text, payload=payload(known, row))
 
-        yield from flag_frames(BLANKED, known, blank & (age_us <= ONSET_US), evidence)
-        yield from flag_frames(
-            STILL_BLANK, known, blank & (age_us > ONSET_US) & (age_us < -NEVER // 2), evidence
-        )
+        new, lasting = age_us <= known.each(self._onset_us), age_us < -NEVER // 2
+        yield from flag_frames(BLANKED, known, blank & new, evidence)
+        yield from flag_frames(STILL_BLANK, known, blank & (lasting > new), evidence)

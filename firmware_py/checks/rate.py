@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_py.can.fields import Field, distance
+from firmware_py.can.fields import Field
 from firmware_py.can.streams import NEVER, Streams
 from firmware_py.checks.base import (
     NOTICE,
@@ -22,13 +22,11 @@ from firmware_py.checks.base import (
 )
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.schedules import DEPTH, LAGS
-from firmware_py.preprocess.senders import MAX_DITHER
+from firmware_py.preprocess.schedules import DEPTH, LAGS, ON_SCHEDULE
 from firmware_py.preprocess.traffic import Traffic
 
 RECENT_GAPS = 6  # the period shown as evidence is their mean
 FLIPS_KEPT = 3  # a true frame among forged ones makes up to two, and noise another
-ON_SCHEDULE = 0.05  # of the period, besides the ID's jitter
 
 _REACH = int(LAGS[-1])  # a bunch of frames has no effect once the newest lag has passed it
 
@@ -53,7 +51,7 @@ class Rate(Check):
         rules, armed = profile.one_by_slot(self.name)
         self._too_fast = np.where(armed, rules["too_fast"], np.inf)
         self._two_senders = np.where(armed, rules["two_senders"], np.inf)
-        self._payloads = np.zeros((len(armed), 2, CLASSIC_BYTES), np.uint8)
+        self._payloads = np.zeros((len(armed), _REACH + 1), np.uint64)
         self._extra_frame = np.where(armed, rules["extra_frame"], np.inf)
         self._period_us = np.maximum(profile.ids["period_us"], 1).astype(float)
         self._jitter_us = profile.ids["jitter_us"]
@@ -85,20 +83,17 @@ class Rate(Check):
         if (over := ahead >= self._too_fast[known.slot]).any():
             yield from flag_frames(TOO_FAST, known, over & traffic.contested, too_fast)
             yield from flag_frames(SPED_UP, known, over > traffic.contested, too_fast)
-        payloads = known.history(known.frames.data[:, :CLASSIC_BYTES], self._payloads)
-        fast = ahead >= self._two_senders[known.slot]
-        if fast.any():
-            data = payloads[:]  # (frames, 3, 8)
-            step = distance(data[:, 2].astype(int), data[:, 1], 256)
-            flips_back = fast & ((data[:, 2] == data[:, 0]) & (step > MAX_DITHER)).any(axis=1)
-            rivals = self._once_a_period(known, flips_back, period_us)
+        if (flips := traffic.flips_back & (ahead >= self._two_senders[known.slot])).any():
+            rivals = self._once_a_period(known, flips, period_us)
             yield from flag_frames(TWO_SENDERS, known, rivals, too_fast)
         # One extra frame keeps the surplus up for many frames: flag only where it has just risen.
         over = ahead >= self._extra_frame[known.slot]
         calm = known.window(known.run(~over, self._calm), self._calm_before)  # (frames, 3)
         risen = (calm[:, 0] >= len(LAGS)) & (calm[:, 1] == 0)
+        words = np.ascontiguousarray(known.frames.data[:, :CLASSIC_BYTES]).view(np.uint64)[:, 0]
+        payloads = known.history(words, self._payloads)
         if risen.any():
-            forged = _contradicted(payloads[:] & known.each(self._signal_bits)[:, None])
+            forged = _contradicted(payloads[:]) & known.each(self._signal_bits) != 0
             yield from flag_frames(EXTRA_FRAMES, known, risen & forged, extra)
 
     def _once_a_period(self, known: Streams, flips: Array, period_us: Array) -> Array:
@@ -116,17 +111,20 @@ class Rate(Check):
 
 
 def _signal_bits(profile: Profile) -> Array:
-    """(slots, 8): all but counters and checksums, which change with an event's frame too."""
+    """A word by slot: all but counters and checksums, which change with an event's frame too."""
     bits = np.ones((len(profile.ids), 8 * FD_BYTES), bool)
     for name in ("counter", "checksum"):
         for row in profile.tables.get(name, ()):
             bits[profile.ids["can_id"].searchsorted(row["can_id"]), Field.of(row).bits] = False
-    return np.packbits(bits, axis=1, bitorder="little")[:, :CLASSIC_BYTES]
+    return np.packbits(bits, axis=1, bitorder="little").view(np.uint64)[:, 0].copy()
 
 
-def _contradicted(data: Array) -> Array:
-    """Of three payloads in a row, the middle one has a bit on which the other two agree against it.
+def _contradicted(words: Array) -> Array:
+    """By row of payloads, the bits that stood still, flipped in the last but one, and are back.
 
-    A message that is sent early on an event has a new value, which the next frame repeats.
+    A message that is sent early on an event has a new value, which the next frame repeats. Only the
+    low bits of its readings flip to and fro, as they did before.
     """
-    return np.asarray(((data[:, 0] ^ data[:, 1]) & (data[:, 1] ^ data[:, 2])).any(axis=1))
+    flips = words[:, 1:] ^ words[:, :-1]
+    bits: Array = flips[:, -1] & flips[:, -2] & ~np.bitwise_or.reduce(flips[:, :-2], axis=1)
+    return bits

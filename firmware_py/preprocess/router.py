@@ -92,6 +92,9 @@ class Router:
         talk = self._sessions(frames, slot, trained)
         running, new_ecus = self._steady(unknown, unknown_gap_us, talk.member)
 
+        nothing = np.zeros(len(known), bool)
+        contested, flips = self._senders(known, gap_us) if self._tells_senders else (nothing,) * 2
+
         conditions += [*timing.conditions, *states.conditions, *new_ecus]
         conditions += self._losses(known, polls, frames.t_us, present)
         conditions += [
@@ -114,7 +117,8 @@ class Router:
             known=known,
             gap_us=gap_us,
             schedule=self._schedules(known),
-            contested=self._senders(known, gap_us) if self._tells_senders else gap_us < 0,
+            contested=contested,
+            flips_back=flips,
             paced=paced,
             unbroken=paced & (before_us >= self._lost_us),
             settled=self._settled(known, started, before_us, np.where(on, NEVER, frames.t_us)),

@@ -12,6 +12,7 @@ from firmware_py.frames import Array
 
 LAGS = np.arange(29, 14, -1)  # how many frames back the schedule is taken from
 DEPTH = int(LAGS[0])
+ON_SCHEDULE = 0.05  # of the period, besides the ID's jitter
 # IDs this fast feed control loops, and run on their schedule whenever their ECU does. A slower one
 # may also be sent on an event, or be switched off with its function.
 CONTROL_PERIOD_US = 70_000

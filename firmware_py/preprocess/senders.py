@@ -37,8 +37,10 @@ class Senders:
         self._on_time = np.zeros(len(period_us), np.int64)
         self._signs = np.zeros((len(period_us), RECENT_FRAMES - 1), np.uint8)
 
-    def __call__(self, known: Streams, gap_us: Array) -> Array:
-        """For each frame, whether its ID's latest frames may be those of two senders."""
+    def __call__(self, known: Streams, gap_us: Array) -> tuple[Array, Array]:
+        """For each frame, whether its ID's latest frames may be those of two senders, and whether
+        a byte has flipped back as it does not with one.
+        """
         data = known.frames.data
         alone = known.run(gap_us >= known.each(self._on_time_us), self._on_time) >= 2
         signs = self._head(known, data[:, :CLASSIC_BYTES], alone)
@@ -50,7 +52,7 @@ class Senders:
         contested: Array = known.total(signs | close, self._signs) >= MIN_SIGNS
         contested |= self._flips(known, signs, known.frames.t_us - gap_us)
         contested |= self._collisions(known, close & known.each(self._fast), known.frames.t_us)
-        return contested
+        return contested, signs
 
 
 class _EachPeriod:

@@ -25,10 +25,11 @@ class Traffic:
     messages: list[Request | Answer]  # of diagnostics
     overruns: list[tuple[int, int, int | None]]  # none were read from here; the quota; its sender
 
-    known: Streams  # the frames of trained IDs; the next six have a row for each
+    known: Streams  # the frames of trained IDs; the next seven have a row for each
     gap_us: Array  # since the ID's frame before
     schedule: Schedule
     contested: Array  # the latest frames may be those of two senders
+    flips_back: Array  # a byte has gone back to its value before, as it does not with one sender
     paced: Array  # every frame in that gap was timely
     unbroken: Array  # and the receiver is not known to have lost any
     settled: Array  # SETTLE_US have passed since the ID powered up; a mere pause is no power-up

@@ -7,13 +7,15 @@ import pytest
 
 from firmware_py.checks import CHECKS
 from firmware_py.checks.base import Check, Evidence, flag_frames
-from firmware_py.frames import EXTENDED
+from firmware_py.frames import EXTENDED, US, FrameBatch
 from firmware_py.model.moments import moment_rows, residuals
 from firmware_py.preprocess.router import Router
 from tests.support import alerts, notices, of_kind, scan
 from tests.traffic import added, during, edited
+from training.learning.learn import Source, learn_from
+from training.learning.options import Options
 from training.simulator import attack, drive
-from training.simulator.vehicle import BRAKES, CLUSTER, ENGINE, STEERING, TRIP, WHEELS
+from training.simulator.vehicle import BRAKES, CLUSTER, ENGINE, STEERING, TRIP, WHEELS, onto_bus
 
 DRIVE = drive(7, 30)
 
@@ -164,6 +166,61 @@ def test_a_counter_may_be_reordered_by_the_receiver(profile):
     flawless = profile.tables["counter"]["flawless"][profile.tables["counter"]["can_id"] == BRAKES]
     events = alone(profile, "counter", edited(DRIVE, during(DRIVE, 12, 12.8, BRAKES), swap))
     assert (flawless.tolist(), alerts(events)) == ([1], [])
+
+
+def with_frames_at(frames, can_id, times_s):
+    """From the ID's own sender: each repeats its latest payload."""
+    own, t_us = frames[frames.can_id == can_id], (np.asarray(times_s) * US).astype(np.int64)
+    return onto_bus([frames, replace(own[own.t_us.searchsorted(t_us) - 1], t_us=t_us)])
+
+
+@pytest.mark.parametrize(
+    ("check", "can_id", "copies"), [("burst", CLUSTER, 3), ("rate", BRAKES, 1)]
+)
+def test_a_switch_may_be_sent_on_its_event_beside_a_reading_that_moves(
+    profile, check, can_id, copies
+):
+    events_s = 6 + np.random.default_rng(1).uniform(0.4, 1, 30).cumsum()
+    frames = with_frames_at(DRIVE, can_id, (events_s[:, None] + 0.02 * np.arange(copies)).ravel())
+    own = frames.can_id == can_id
+    frames.data[own, 5] = events_s.searchsorted(frames.t_us[own] / US + 0.001) % 2
+    assert alerts(alone(profile, check, frames)) == []
+
+
+def test_an_id_with_a_toggle_bit_may_speed_up(profile):
+    t_s = DRIVE.t_us[during(DRIVE, 12, 20, 0x308)] / US
+    frames = with_frames_at(DRIVE, 0x308, t_s + 0.05)
+    own = frames.can_id == 0x308
+    frames.data[own, 0] = np.arange(own.sum()) % 2 * 0x80
+    assert alerts(alone(profile, "rate", frames)) == []
+
+
+def test_one_odd_frame_neither_begins_a_blank_spell_nor_ends_one(profile):
+    def blanked(start_s):
+        frames = edited(DRIVE, during(DRIVE, start_s, 30, WHEELS), lambda data: data.fill(0xFF))
+        frames.data[during(frames, 13, 14, WHEELS).argmax(), 0] = 0x7F
+        return alerts(alone(profile, "blank", frames))
+
+    assert (blanked(0), blanked(12)) == ([], [("0x0B0", "blank")])
+
+
+def test_a_payload_that_is_sent_four_times_a_second_can_be_found_blank():
+    frames = FrameBatch.from_rows(
+        (n * 250_000, 0x100, b"\xff\xff" if n >= 200 else bytes([n, 1])) for n in range(240)
+    )
+    frames = onto_bus([drive(7, 60), frames])
+    source = Source.of("before", frames[during(frames, 0, 45)])
+    known = learn_from([source], Options(checks=("blank",))).profile
+    assert alerts(scan(known, frames)) == [("0x100", "blank")]
+
+
+@pytest.mark.parametrize(
+    ("can_id", "count", "flood"),
+    [(0x19EE0304, 64, False), (0x19EE0304, 160, True), (0x09EE0304, 64, True)],
+)
+def test_a_few_fast_packets_of_low_priority_are_no_flood(profile, can_id, count, flood):
+    frames = added(DRIVE, 12 + np.arange(count) / 900, EXTENDED | can_id)
+    assert alerts(alone(profile, "flood", frames)) == [(None, "flood")] * flood
 
 
 def test_a_frame_that_is_sent_twice_is_no_burst(profile):
