@@ -78,7 +78,7 @@ class Gateway:
             for bus, own in wired.items()
         ]
         self._loader = ThreadPoolExecutor(1, "loader")
-        self._loading: Future[tuple[Buses, list[Profile]]] | None = None
+        self._loading: Future[tuple[Buses | None, list[Profile]]] | None = None
         self._started_s = self._status_s = time.monotonic()
 
     def run(self) -> None:
@@ -141,18 +141,23 @@ class Gateway:
             except (PirdError, OSError) as error:
                 self._reporter.notify("bundle_rejected", f"keeping the old bundle: {error}"[:300])
                 return
-            self._reporter.send(self._buses.finish())
-            buses.next_number, self._buses = self._buses.next_number, buses
+            if buses:
+                self._reporter.send(self._buses.finish())
+                buses.next_number, self._buses = self._buses.next_number, buses
             self._reporter.bundle = profiles[0].digest
             trained = sum(len(profile.ids) for profile in profiles)
-            self._reporter.notify("bundle_loaded", f"now watching {trained} trained IDs")
+            when = "now" if buses else "it is unchanged: still"
+            self._reporter.notify("bundle_loaded", f"{when} watching {trained} trained IDs")
 
-    def _load(self) -> tuple[Buses, list[Profile]]:
+    def _load(self) -> tuple[Buses | None, list[Profile]]:
+        """An unchanged bundle needs no new engines, which would forget the open incidents."""
         self._tuning.reload()
         loaded, engines = load_profiles(self._settings), self._buses.engines
         if not engines.keys() <= loaded.keys():
             raise PirdError("the new one is for other buses; restart the gateway")
         profiles = {bus: loaded[bus] for bus in engines}
+        if all(profile.digest == self._reporter.bundle for profile in profiles.values()):
+            return None, [*profiles.values()]
         return Buses(profiles, {bus: e.counts for bus, e in engines.items()}), [*profiles.values()]
 
     def _send_status(self) -> None:

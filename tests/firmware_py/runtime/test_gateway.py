@@ -4,6 +4,7 @@ import shutil
 import signal
 import socket
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -180,10 +181,24 @@ def test_sighup_swaps_in_a_good_bundle_keeps_the_old_for_a_bad_one_and_loses_no_
     hang_up = partial(gateway.ready().popen.send_signal, signal.SIGHUP)
     frames = attack(CALM, "inject", 14.5)[0]
     frames = frames[during(frames, 10, 15)]
+    manifest = own / "manifest.json"
+    manifest.write_bytes(manifest.read_bytes() + b"\n")
     play(bus, frames, [(0.3, hang_up), (2, (own / "rate.bin").unlink), (2.1, hang_up)])
     events = gateway.stop()
     assert [n for n in notices(events) if "bundle" in n] == ["bundle_loaded", "bundle_rejected"]
     assert (alerts(events), events[-1]["frames"]) == ([("0x0C0", "rate")], len(frames))
+
+
+def test_sighup_with_the_same_bundle_leaves_an_incident_open(udp):
+    gateway, bus = udp()
+    gateway.ready()
+    reset = FrameBatch.from_rows([(0, 0x7E0, bytes.fromhex("021181"))])
+    frames = FrameBatch.concatenate(
+        replace(reset, t_us=reset.t_us + n * 100_000) for n in range(15)
+    )
+    play(bus, frames, [(0.7, partial(gateway.popen.send_signal, signal.SIGHUP))])
+    gateway.noticed("bundle_loaded")
+    assert alerts(gateway.stop()) == [("0x7E0", "diagnostics")]
 
 
 def test_systemd_hears_of_readiness_and_only_a_running_loop_feeds_its_watchdog(udp, tmp_path):
