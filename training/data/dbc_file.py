@@ -6,6 +6,7 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
@@ -31,6 +32,7 @@ def load(path: Path, encoding: str | None = None) -> Database:
     if path.stat().st_size > MAX_BYTES:
         raise PirdError(f"{path} is over {MAX_BYTES >> 20} MB; give the DBC file of one bus")
     text = re.sub(r"\r*\n|\r", "\n", decode(path, path.read_bytes(), encoding)).rstrip("\0\x1a")
+    _warn_of_repeats(path, text)
     try:
         return _parse(text)
     except ValueError as error:
@@ -39,6 +41,15 @@ def load(path: Path, encoding: str | None = None) -> Database:
     if not (database and database.messages):
         raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it")
     return database
+
+
+def _warn_of_repeats(path: Path, text: str) -> None:
+    lines: dict[str, list[int]] = {}
+    for statement in statements(text):
+        if statement.keyword == "BO_" and (number := statement.message_id):
+            lines.setdefault(number, []).append(statement.line)
+    for *_, earlier, last in islice((own for own in lines.values() if own[1:]), MAX_WARNINGS):
+        logger.warning("%s:%d: replaces the message of that ID on line %d", path, last, earlier)
 
 
 def _parse(text: str) -> Database:

@@ -104,3 +104,9 @@ def test_a_fuzzed_file_loads_or_is_refused(tmp_path_factory, data):
         assert set(database.tables(ids)["messages"]["can_id"]) == set(database.hints(ids))
     except PirdError as error:
         assert "fuzzed" in str(error)
+
+
+def test_a_message_that_is_declared_twice_gets_a_warning(tmp_path, caplog):
+    (tmp_path / "twice.dbc").write_text(f'VERSION ""\n{SOUND}{SOUND}')
+    dbc_file.load(tmp_path / "twice.dbc")
+    assert "twice.dbc:4: replaces the message of that ID on line 2" in caplog.text
