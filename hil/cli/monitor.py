@@ -50,6 +50,8 @@ def execute(args: argparse.Namespace) -> int:
         else:
             stream = sys.stderr if args.json else sys.stdout
             when = "--" if isinstance(item, str) else recorded_time(item["t"])
+            if not isinstance(item, str) and "file" in item:
+                when = f"{item['file']}: {when}"
             print(
                 show(item, wants_colour(stream), when if journals else None),
                 file=stream,

@@ -101,3 +101,9 @@ def test_an_escalation_is_shown_with_its_ids_and_suspects():
         "ESCALATE #2 0x0C0 plausibility (high): Speed is 9 km/h, expected 1 km/h; "
         "the liar is one of 0x0C0 0x2D0"
     )
+
+
+def test_the_events_of_a_scan_of_several_captures_keep_their_files(tmp_path):
+    line = Encoder().line({**notice(1, "new_id", "one"), "file": "van.log"})
+    (tmp_path / "scan.jsonl").write_bytes(line)
+    assert "van.log: " in command("hil", "monitor", tmp_path / "scan.jsonl").stdout
