@@ -10,11 +10,12 @@ import can
 import pytest
 
 from firmware_py.bundle import load_bundle, load_buses, read_files
+from firmware_py.bundle.suppressions import entries_for_today
 from firmware_py.config.settings import Settings, parse_buses
 from firmware_py.config.wiring import wiring
 from firmware_py.engine.buses import Buses
 from firmware_py.errors import BundleError, PirdError
-from firmware_py.logs import frames_by_bus, load_log
+from firmware_py.logs import chunks_for, frames_by_bus, load_log
 from firmware_py.runtime.gateway import load_profiles
 from hil.rig.processes import python
 from hil.rig.trial import run_buses
@@ -204,3 +205,25 @@ def test_a_real_machines_buses_are_told_apart(tmp_path):
     buses = {"can1": load_log(b, "can2"), "can2": load_log(b, "can1")}
     events = scanned(tmp_path / "bundle", tmp_path, **buses)
     assert (notices(events).count("buses_swapped"), where(events)) == (2, [])
+
+
+def test_the_gateways_captures_fit_a_bus_whose_name_has_a_space(tmp_path):
+    log = write_buses(tmp_path / "frames.log", HS_CAN=POWER[:99], body=BODY[:99])
+    assert {chunk.bus for chunk in chunks_for(log, ["HS CAN", "body"], None)} == {"HS CAN", "body"}
+    assert len(load_log(log, "HS CAN")) == 99
+
+
+def test_labels_and_the_report_count_from_the_first_frame_of_any_bus(two_buses, tmp_path):
+    log = write_buses(tmp_path / "late.log", power=INJECTED[during(INJECTED, 5, 30)], body=BODY)
+    (tmp_path / "late.labels.csv").write_text("start_s,end_s,can_id\n13,16,0x0C0\n")
+    flags = ["training", "evaluate", log, "--bundle", two_buses]
+    assert "Found 1 of 1 attacks" in command(*flags, "--report", tmp_path / "out.html").stdout
+    assert "late.log [power], at 13.0" in (tmp_path / "out.html").read_text()
+    (tmp_path / "late.labels.csv").write_text("start_s,end_s,channel\n13,16,powre\n")
+    assert "use one of body, power" in the_error(command(*flags))
+
+
+def test_an_entry_for_a_bus_that_the_bundle_lacks_gets_a_warning(two_buses, tmp_path, caplog):
+    (tmp_path / "quiet.toml").write_text('[[suppress]]\nchannel = "powre"\nwhy = "a typo"\n')
+    entries_for_today(tmp_path / "quiet.toml", load_buses(two_buses))
+    assert "line 1: the bundle has no bus powre" in caplog.text

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import logging
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from firmware_py.bundle.signature import verify_file
@@ -14,6 +14,8 @@ from firmware_py.engine.mutes import REASONS
 from firmware_py.model.profile import Profile
 
 logger = logging.getLogger(__name__)
+
+Profiles = Mapping[str | None, Profile]  # by bus
 
 
 def load_entries(path: Path, trusted_key: Path | None = None) -> list[Entry]:
@@ -26,22 +28,24 @@ def load_entries(path: Path, trusted_key: Path | None = None) -> list[Entry]:
     return entries
 
 
-def entries_for_today(path: Path | None, profiles: Collection[Profile] = ()) -> list[Entry]:
+def entries_for_today(path: Path | None, profiles: Profiles | None = None) -> list[Entry]:
     """For a workstation, whose clock is right. It warns of the entries that can mute nothing."""
     entries = load_entries(path) if path else []
     today = datetime.datetime.now(datetime.timezone.utc).date()
-    for entry, words in _idle(entries, today, profiles):
+    for entry, words in _idle(entries, today, profiles or {}):
         logger.warning("%s, line %d: %s", path, entry.line, words)
     return [entry for entry in entries if entry.holds_on(today)]
 
 
 def _idle(
-    entries: Iterable[Entry], today: datetime.date, profiles: Collection[Profile]
+    entries: Iterable[Entry], today: datetime.date, profiles: Profiles
 ) -> Iterator[tuple[Entry, str]]:
-    rows = (row for profile in profiles for row in profile.tables.get("signals", ()))
+    rows = (row for profile in profiles.values() for row in profile.tables.get("signals", ()))
     known = {names.text(row["name"]).lower() for row in rows}
     for entry in entries:
         if not entry.holds_on(today):
             yield entry, f"the entry expired on {entry.until}"
         elif profiles and entry.signal and entry.signal.lower() not in known:
             yield entry, f"the bundle has no signal {entry.signal}; export it with --dbc"
+        elif len(profiles) > 1 and entry.channel and entry.channel not in profiles:
+            yield entry, f"the bundle has no bus {entry.channel}"

@@ -51,7 +51,7 @@ def execute(args: argparse.Namespace) -> int:
     if not any(map(_is_mf4, paths)):
         skip_mf4_support()
     profiles = load_chosen(args.bundle, args.channel)
-    entries = entries_for_today(args.suppress, profiles.values())
+    entries = entries_for_today(args.suppress, profiles)
     output, failed = _Output(args.text, bool(args.more) or paths != [args.log]), False
     for path in paths:
         try:

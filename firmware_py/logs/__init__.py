@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -13,10 +14,11 @@ from firmware_py.config import reading
 from firmware_py.errors import LogError, SeveralBuses
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.host.wildcards import matches, only_match
+from firmware_py.logs.candump import bus_name
 from firmware_py.logs.formats import detect
 from firmware_py.logs.source import Chunk
 from firmware_py.logs.text import MAX_SECONDS
-from firmware_py.logs.times import warn_if_impossible
+from firmware_py.logs.times import refuse_if_backwards, warn_if_impossible
 
 __all__ = ["Chunk", "detect", "find_logs", "load_log", "read_bus", "read_chunks", "read_log"]
 
@@ -38,6 +40,7 @@ def read_chunks(path: Path) -> Iterator[Chunk]:
         if unit != found.unit and not found.takes_unit:
             chunk.frames.t_us[:] = _converted(path, chunk.frames.t_us, found.unit, unit)
         if chunk.bus not in buses:
+            refuse_if_backwards(path, chunk.frames)
             warn_if_impossible(path, chunk.frames, unit)
         buses.add(chunk.bus)
         if len(buses) > MAX_BUSES:
@@ -58,7 +61,7 @@ def read_bus(path: Path, channel: str | None = None) -> Iterator[Chunk]:
     """The chunks of one bus. A file with several needs `channel`."""
     buses: set[str] = set()
     held = None  # one chunk behind, so that buses which start together are refused at once
-    for chunk in read_chunks(path):
+    for chunk in _named_as(read_chunks(path), [channel]):
         buses.add(chunk.bus)
         if chunk.bus == channel or (channel is None and len(buses) == 1):
             if held:
@@ -72,6 +75,26 @@ def read_bus(path: Path, channel: str | None = None) -> Iterator[Chunk]:
     if held is None:
         raise LogError(f"{path} has no bus {channel!r}; --channel can be: {listed}")
     yield held
+
+
+def full_names(buses: Collection[str | None]) -> dict[str, str]:
+    """The gateway's own logs cannot hold every name: there, "HS CAN" is HS_CAN."""
+    return {bus_name(bus): bus for bus in filter(None, buses) if bus_name(bus) != bus}
+
+
+def _named_as(chunks: Iterator[Chunk], buses: Collection[str | None]) -> Iterator[Chunk]:
+    names = {short: full for short, full in full_names(buses).items() if short not in buses}
+    return (replace(c, bus=names[c.bus]) if c.bus in names else c for c in chunks)
+
+
+def first_frame_us(path: Path) -> int:
+    """Of any bus. Labels and reports count from it."""
+    firsts: dict[str, int] = {}
+    for chunk in read_chunks(path):
+        if chunk.bus in firsts:  # the reader has gone on to the next stretch of the file
+            break
+        firsts[chunk.bus] = int(chunk.frames.t_us[0])
+    return min(firsts.values())
 
 
 def frames_by_bus(path: Path) -> dict[str, int]:
@@ -88,7 +111,7 @@ def chunks_for(path: Path, buses: Collection[str | None], channel: str | None) -
         yield from read_bus(path, channel)
         return
     seen: set[str] = set()
-    for chunk in read_chunks(path):
+    for chunk in _named_as(read_chunks(path), buses):
         seen.add(chunk.bus)
         if chunk.bus in buses:
             yield chunk
@@ -127,16 +150,22 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
             logs = sorted(p for p in folder.glob("*") if _is_log(p))
             if not logs:
                 raise LogError(f"{path} holds no CAN log; name the files, or another folder")
+            if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):
+                logger.warning("left out: %s and any other folders in %s", inner.parent, folder)
         for log in logs:
             found.setdefault(log.resolve(), log)
     return list(found.values())
+
+
+def _is_named_as_log(path: Path) -> bool:
+    return not LOG_SUFFIXES.isdisjoint(map(str.lower, path.suffixes))
 
 
 def _is_log(path: Path) -> bool:
     if not path.is_file() or path.name.startswith(".") or path.name.endswith(LABELS_SUFFIX):
         return False
     try:
-        return not LOG_SUFFIXES.isdisjoint(map(str.lower, path.suffixes)) or bool(detect(path))
+        return _is_named_as_log(path) or bool(detect(path))
     except LogError as error:
         if path.suffix.lower() not in (".json", ".dbc", ".md"):
             logger.warning("left out: %s", error)

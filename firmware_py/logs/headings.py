@@ -17,6 +17,7 @@ USUAL = {
     "length": "datalength length len dlc size",
     "bus": "buschannel bus channel chn ch interface network",
     "extended": "ide extended isextended isextendedid ext xtd",
+    "kind": "frametype idtype frameformat type format",
     "remote": "rtr remote isremote isremoteframe",
     "error": "error iserror iserrorframe",
     "fd": "edl fdf fd isfd",

@@ -31,6 +31,7 @@ logger = logging.getLogger(__name__)
 USUAL_RATES = (20, 20_000)
 IDS_FOR_DECIMAL = 8  # so many in hex, and none with a letter, happens about once in 2,000 buses
 EMPTY = ("", "nan", "null", "none", "-", "--")
+EXTENDED, REMOTE = {"extended", "extend", "ext", "xtd"}, {"remote", "rtr"}  # in a column of types
 
 
 def cells_of(line: str, delimiter: str | None = None) -> list[str]:
@@ -75,13 +76,14 @@ class Table(TableParser):
         bus, number = self.whole(cells, "bus") or "0", cells[self.columns["id"]]
         if self._is(cells, "error"):
             return Row(bus, self._t_us, frames.ERROR, b"")
-        extended = self._is(cells, "extended") or number[-1:] in ("x", "X")
+        kind = set(re.findall("[a-z]+", self.cell(cells, "kind").lower()))
+        extended = self._is(cells, "extended") or number[-1:] in ("x", "X") or bool(kind & EXTENDED)
         number = number.rstrip("xXhH")
         if self._base == 16:
             can_id = self.can_id(number, extended, digits=1)
         else:
             can_id = any_id(number, 10, extended)
-        if self._is(cells, "remote"):
+        if self._is(cells, "remote") or kind & REMOTE:
             return Row(bus, self._t_us, can_id | frames.REMOTE, b"")
         flags = frames.FD * self._is(cells, "fd") | frames.BIT_RATE_SWITCH * self._is(cells, "brs")
         return Row(bus, self._t_us, can_id, self._data(cells), flags)

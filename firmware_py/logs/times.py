@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from firmware_py.config.reading import UNIT_NAMES, UNITS
+from firmware_py.errors import LogError
 from firmware_py.frames import EXTENDED, FD, US, FrameBatch
 from firmware_py.logs.text import microseconds
 
@@ -22,6 +23,7 @@ MINUTE_US, HOUR_US, DAY_US = 60 * US, 3600 * US, 86_400 * US
 FRAME_US, MORE_IF_EXTENDED_US, BYTE_US, FD_FRAME_US, FD_BYTE_US = 47, 20, 8, 30, 1
 # A recorder stamps frames in bunches. A wrong unit is off by 1,000, so there is room for that.
 MAX_LOAD, FRAMES_TO_JUDGE = 4, 16
+MIN_SHARE_BACKWARDS = 0.9  # of the steps; frames that are merely out of order make half at most
 
 CLOCK = re.compile(
     r"(?:(\d{4})[-/](\d\d?)[-/](\d\d?)[T ])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?"
@@ -56,6 +58,12 @@ def are_differences(times: Sequence[str]) -> bool:
     apart = list(zip(numbers, numbers[len(numbers) // 2 :], strict=False))[: len(numbers) // 2]
     trend = max(sum(b > a for a, b in apart), sum(b < a for a, b in apart)) >= 0.9 * len(apart)
     return sum(b < a for a, b in pairwise(numbers)) > len(times) / 8 and not trend
+
+
+def refuse_if_backwards(path: Path, frames: FrameBatch) -> None:
+    steps_us = np.diff(frames.t_us)
+    if (steps_us < 0).sum() >= max(FRAMES_TO_JUDGE, MIN_SHARE_BACKWARDS * (steps_us != 0).sum()):
+        raise LogError(f"{path} has its newest frames first; sort it by time, oldest first")
 
 
 def warn_if_impossible(path: Path, frames: FrameBatch, unit: str | None) -> None:

@@ -16,6 +16,12 @@ NETWORK, PROTOCOL = 2, 3  # the columns of that table
 MAX_NETWORKS = 1024
 
 _FD_BITS = re.compile(r"([01])-([01])-([01])")  # EDL, BRS and ESI, in the column for remote frames
+# A file may have only J1850's heading, with the same cells of CAN frames under it.
+_AS_FOR_CAN = {"pt": "arbid", "trgt": "remote", "src": "xtd"}
+
+
+def _names(line: str) -> list[str]:
+    return [_AS_FOR_CAN.get(name, name).partition("/")[0] for name in column_names(line)]
 
 
 class VehicleSpy(TableParser):
@@ -32,8 +38,11 @@ class VehicleSpy(TableParser):
     def begins(cls, line: str) -> bool:
         return line.lstrip('"').lower().startswith("vehicle spy 3 bus") or super().begins(line)
 
+    def is_heading(self, line: str) -> bool:
+        return self.header <= set(_names(line))
+
     def take_heading(self, line: str) -> None:
-        super().take_heading(",".join(name.partition("/")[0] for name in column_names(line)))
+        super().take_heading(",".join(_names(line)))
         every = (*(f"b{n + 1}" for n in range(frames.FD_BYTES)), "morebytes")
         self._byte_columns = [name for name in every if name in self.columns]
 

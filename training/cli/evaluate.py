@@ -89,7 +89,7 @@ def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, list[Simulation]
     sources = [found for source in (args.source, *args.more) for found in matches(source)]
     paths = list(dict.fromkeys(log for source in sources for log in road.logs_in(source)))
     profiles = load_chosen(args.bundle, args.channel)
-    entries, simulations = entries_for_today(args.suppress, profiles.values()), []
+    entries, simulations = entries_for_today(args.suppress, profiles), []
     with cluster.using(args.scheduler, paths, writes=False):
         result = with_buses(paths, profiles, args.channel, entries)
         for bus, profile in profiles.items() if args.simulate else ():

@@ -5,15 +5,15 @@ from __future__ import annotations
 import logging
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from firmware_py.bundle.folder import MAX_BUSES
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, Array, FrameBatch
-from firmware_py.logs import chunks_for, read_bus, read_chunks
+from firmware_py.logs import chunks_for, first_frame_us, frames_by_bus, read_bus
+from firmware_py.logs.candump import bus_name
 from firmware_py.preprocess.timeline import REORDER_US, SLEEP_US
 from training.data import road
 from training.data.labels import labels_beside, read_labels
@@ -33,11 +33,17 @@ class Case:
     attacks: list[Attack]
     labelled: bool  # otherwise an alert may well be right
     twin: bool = False  # its benign traffic is another case's too
+    first_us: int | None = None  # of the file, where another bus may begin earlier
 
     @property
     def before_attacks(self) -> FrameBatch:
         start_us = min((attack.start_us for attack in self.attacks), default=None)
         return self.frames if start_us is None else self.frames[self.frames.t_us < start_us]
+
+    @property
+    def origin_s(self) -> float:
+        """Labels and reports count from it."""
+        return self.span_s[0] if self.first_us is None else self.first_us / US
 
     @property
     def span_s(self) -> tuple[float, float]:
@@ -67,6 +73,7 @@ class CaseReader:
 
     def __init__(self, path: Path, channel: str | None = None) -> None:
         self._path, self._chunks = path, read_bus(path, channel)
+        self._chosen = channel is not None  # the file may have other buses
         self._head = next(self._chunks)
         self.bus, self.asleep_us = self._head.bus, 0
         self._first_us = self._read_us = self._now_us = int(self._head.frames.t_us[0])
@@ -96,19 +103,27 @@ class CaseReader:
         """After the last batch. Labels come from a file beside the capture, from the capture
         itself, or from ROAD's metadata.
         """
+        first_us = first_frame_us(self._path) if self._chosen else self._first_us
+        return replace(self._labelled(frames, first_us), first_us=first_us)
+
+    def _own_attacks(self, labels: Path, first_us: int) -> list[Attack]:
+        attacks = read_labels(labels, first_us)
+        if others := {attack.channel for attack in attacks} - {None, self.bus}:
+            buses = frames_by_bus(self._path)
+            if unknown := [b for b in filter(None, others) if not {b, bus_name(b)} & buses.keys()]:
+                listed = ", ".join(sorted(buses))
+                raise PirdError(f"{labels} names the channel {min(unknown)}; use one of {listed}")
+        attacks = [attack for attack in attacks if attack.channel in (None, self.bus)]
+        # An attack that names no channel may be on another bus, which goes on for longer.
+        if any(a.start_us > self._now_us and (a.channel or not self._chosen) for a in attacks):
+            seconds = (self._now_us - first_us) / US
+            raise PirdError(f"{labels} has an attack after the capture's {seconds:.1f} s; mend it")
+        return attacks
+
+    def _labelled(self, frames: FrameBatch, first_us: int) -> Case:
         path = self._path
         if own := labels_beside(path):
-            # Another bus may have begun before this one.
-            firsts = {
-                c.bus: int(c.frames.t_us[0])
-                for c in reversed([*islice(read_chunks(path), MAX_BUSES)])
-            }
-            attacks = read_labels(own, min(firsts.values()))
-            if any(a.start_us > self._now_us and a.channel in (None, self.bus) for a in attacks):
-                seconds = (self._now_us - self._first_us) / US
-                raise PirdError(f"{own} has an attack after the capture's {seconds:.1f} s; mend it")
-            attacks = [attack for attack in attacks if attack.channel in (None, self.bus)]
-            return Case(path.name, frames, attacks, labelled=True)
+            return Case(path.name, frames, self._own_attacks(own, first_us), labelled=True)
         if self._injected:
             return Case(path.name, frames, _attacks(FrameBatch.concatenate(self._injected)), True)
         if (capture := road.capture_of(path)) is None:

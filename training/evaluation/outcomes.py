@@ -20,7 +20,7 @@ from firmware_py.events import Event
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from training.data import road
-from training.data.truth import Verdict, incidents, judge
+from training.data.truth import Attack, Verdict, incidents, judge
 from training.evaluation.cases import Case, CaseReader, buses_in, load_case
 from training.evaluation.excerpts import MAX_PLOTS, Excerpts
 from training.evaluation.rates import poisson_upper_bound
@@ -192,7 +192,25 @@ def _run_buses(
         outcome = run_log(path, profiles[bus], bus or channel, entries, MAX_PLOTS)
         case = replace(outcome.case, name=f"{outcome.case.name} [{bus}]") if bus else outcome.case
         outcomes.append(replace(outcome, case=case, profile=Profile((), {}), bus=bus, path=path))
-    return outcomes
+    return _each_attack_once(outcomes, profiles)
+
+
+def _each_attack_once(
+    outcomes: list[Outcome], profiles: Mapping[str | None, Profile]
+) -> list[Outcome]:
+    """A label without a channel belongs to the bus that found it, or else to one with its ID."""
+    claims: dict[Attack, list[tuple[float, bool, int]]] = {}
+    for number, outcome in enumerate(outcomes):
+        trained = profiles[outcome.bus].ids["can_id"]
+        for finding in outcome.verdict.findings:
+            delay_s = np.inf if finding.delay_s is None else finding.delay_s
+            foreign = finding.attack.can_id not in trained.tolist()
+            claims.setdefault(finding.attack, []).append((delay_s, foreign, number))
+    kept = []
+    for number, outcome in enumerate(outcomes):
+        own = [f for f in outcome.verdict.findings if min(claims[f.attack])[-1] == number]
+        kept.append(replace(outcome, verdict=replace(outcome.verdict, findings=own)))
+    return kept
 
 
 def with_buses(

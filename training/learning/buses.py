@@ -9,7 +9,7 @@ from pathlib import Path
 
 from firmware_py.bundle.folder import MAX_BUSES
 from firmware_py.errors import LogError, PirdError
-from firmware_py.logs import frames_by_bus
+from firmware_py.logs import frames_by_bus, full_names
 from firmware_py.model.features import WINDOW
 from training.learning.cluster import for_workers
 from training.learning.forest import TooLittle
@@ -28,6 +28,8 @@ def learn_buses(
     found = run_all(
         "finding buses", frames_by_bus, [(for_workers(p),) for p in every], len(every) > 1
     )
+    full = full_names({bus for counts in found for bus in counts})
+    found = [_renamed(counts, full) for counts in found]
     buses = sorted({bus for counts in found for bus in counts})
     listed = ", ".join(buses)
     if len(buses) > MAX_BUSES:
@@ -57,3 +59,8 @@ def learn_buses(
     if failure and not learned:
         raise failure
     return learned
+
+
+def _renamed(counts: dict[str, int], names: Mapping[str, str]) -> dict[str, int]:
+    """A capture that has both names has two buses."""
+    return {bus if names.get(bus, bus) in counts else names[bus]: n for bus, n in counts.items()}

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from firmware_py.errors import LogError
 from firmware_py.frames import FrameBatch, format_id
 from firmware_py.host.disk import scratch_folder
-from firmware_py.logs import read_log
+from firmware_py.logs import first_frame_us, read_log
 from firmware_py.model.features import WINDOW
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture, cache_capture
@@ -45,6 +45,7 @@ class Source(NamedTuple):
     batches: Callable[[], Iterable[FrameBatch]]
     size: int = 0  # bytes on disk, as a measure of the work
     harmless: bool = False  # the user vouches for all of it
+    first_us: Callable[[], int] | None = None  # of the file, where another bus may begin earlier
 
     @classmethod
     def of(cls, name: str, frames: FrameBatch) -> Source:
@@ -76,6 +77,7 @@ def log_sources(
             partial(read_log, for_workers(path), channel),
             _size(path),
             path.resolve() in vouched,
+            partial(first_frame_us, for_workers(path)) if channel else None,
         )
         for path in (*paths, *(path for real, path in vouched.items() if real not in known))
     ]
@@ -162,7 +164,8 @@ def _read(sources: Sequence[Source], scratch: Path) -> list[Capture]:
 
 
 def _cache(source: Source, stem: Path) -> Capture:
-    return cache_capture(source.name, source.batches(), stem)
+    capture = cache_capture(source.name, source.batches(), stem)
+    return replace(capture, first_us=source.first_us()) if source.first_us else capture
 
 
 def _learn_forest(rules: Rules, extra: Sequence[Capture], options: Options) -> forest.Fitted:

@@ -55,7 +55,7 @@ def _sections(evaluation: Evaluation, simulations: Sequence[Simulation]) -> Iter
         yield from (el("h2", "Simulated attacks"), note(simulation.sentence()))
         yield from (table(KIND_HEADER, simulation.by_kind()), table(ID_HEADER, simulation.by_id()))
     notices = [
-        (o.case.name, f"{event['t'] - o.case.span_s[0]:.1f}", event["reason"], event["detail"])
+        (o.case.name, f"{event['t'] - o.case.origin_s:.1f}", event["reason"], event["detail"])
         for o in outcomes
         for event in o.notices
     ]
@@ -91,12 +91,12 @@ def _timeline(outcomes: list[Outcome]) -> Element:
 
 
 def _timeline_row(axes: Axes, y: int, outcome: Outcome, first_number: int) -> None:
-    start_s, end_s = outcome.case.span_s
+    (start_s, end_s), origin_s = outcome.case.span_s, outcome.case.origin_s
     least_s = (end_s - start_s) / 200
 
     def bar(from_s: float, to_s: float, height: float, colour: str, alpha: float = 1) -> Artist:
         width = max(to_s - from_s, least_s)
-        return axes.barh(y, width, height, from_s - start_s, color=colour, alpha=alpha).patches[0]
+        return axes.barh(y, width, height, from_s - origin_s, color=colour, alpha=alpha).patches[0]
 
     axes.text(0, y + 0.28, plots.label(outcome.case.name), clip_on=False, in_layout=False)
     bar(start_s, end_s, 0.36, plots.GREY, 0.2)

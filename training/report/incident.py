@@ -34,8 +34,8 @@ def heading(incident: Incident) -> str:
 
 def section(outcome: Outcome, incident: Incident, number: int) -> Element:
     alert, case = incident.alert, outcome.case
-    frames, (origin_s, last_s) = case.frames, case.span_s
-    from_s = max(incident.start_s - BEFORE_S, origin_s)
+    frames, (first_s, last_s), origin_s = case.frames, case.span_s, case.origin_s
+    from_s = max(incident.start_s - BEFORE_S, first_s)
     to_s = min(incident.end_s + AFTER_S, incident.start_s + LONGEST_S, last_s)
     near = frames[frames.is_data & (frames.t_us >= from_s * US) & (frames.t_us <= to_s * US)]
     scene = Scene(alert, outcome.profile, near)

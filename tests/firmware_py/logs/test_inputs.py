@@ -13,7 +13,7 @@ from firmware_py.config import reading
 from firmware_py.config.reading import Reading
 from firmware_py.errors import LogError
 from firmware_py.frames import ERROR, EXTENDED, FD, LOSS, REMOTE, FrameBatch, format_id
-from firmware_py.logs import read_chunks
+from firmware_py.logs import find_logs, read_chunks
 from firmware_py.logs.candump import format_lines
 from tests.firmware_py.logs.test_logs import FRAMES, SAMPLES
 from tests.support import INPUTS, alerts, command, json_lines, scan
@@ -32,6 +32,32 @@ def read(tmp_path):
             return FrameBatch.concatenate(chunk.frames for chunk in read_chunks(tmp_path / "log"))
 
     return read
+
+
+def test_a_table_with_its_newest_rows_first_is_refused(read):
+    lines = [f"{9 - n / 100:.3f},1A4,0A 0B\n" for n in range(50)]
+    with pytest.raises(LogError, match="newest frames first"):
+        read("time,id,data\n" + "".join(lines))
+
+
+def test_a_column_of_types_tells_extended_and_remote_frames(read):
+    lines = ["1.001,0x100,Standard,0A", "1.002,0x100,Extended Data,0A", "1.003,0x100,Remote,"]
+    frames = read("\n".join(["Time,Frame ID,Frame Type,Data", *lines, ""]))
+    assert frames.can_id.tolist() == [0x100, EXTENDED | 0x100, REMOTE | 0x100]
+
+
+def test_vehicle_spy_may_have_only_the_heading_of_j1850(read):
+    heading = "Line,Abs Time(Sec),Er,Network,PT,Trgt,Src,B1,B2"
+    frames = read(f"Vehicle Spy 3 Bus Traffic File\n{heading}\n1,1.000250,F,HS CAN,1A4,F,T,0A,0B\n")
+    assert rows(frames) == [(1_000_250, EXTENDED | 0x1A4, b"\x0a\x0b")]
+
+
+def test_a_folder_of_logs_inside_the_one_named_is_not_left_out_in_silence(tmp_path, caplog):
+    (tmp_path / "van").mkdir()
+    for name in ("one.log", "van/two.log"):
+        (tmp_path / name).write_text("(1.000000) can0 100#00\n")
+    assert find_logs([tmp_path]) == [tmp_path / "one.log"]
+    assert f"left out: {tmp_path / 'van'}" in caplog.text
 
 
 @pytest.mark.parametrize("name", LOGS)

@@ -11,7 +11,7 @@ def contested(gaps_ms, payloads, period_ms=100):
     gap_us = 1000 * np.array(gaps_ms)
     frames = FrameBatch.from_rows(zip(gap_us.cumsum(), [1] * len(gap_us), payloads, strict=True))
     known = Streams(frames, np.zeros(len(frames), int), np.arange(len(frames)))
-    return bool(Senders(np.array([1000 * period_ms]))(known, gap_us)[-1])
+    return bool(Senders(np.array([1000 * period_ms]))(known, gap_us)[0][-1])
 
 
 DOUBLED = [100] * 10 + [50] * 22
