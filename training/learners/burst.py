@@ -13,5 +13,6 @@ MIN_SURPLUS = 2.2  # frames: more than two, which leaves room for jitter under t
 
 def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     # On a slower ID, a button may be pressed and released between two scheduled frames.
-    if 0 < stream.period_us <= SLOW_PERIOD_US and (most := most_surplus(stream)) is not None:
+    fast = 0 < stream.period_us <= SLOW_PERIOD_US
+    if fast and (most := most_surplus(stream, calibration)) is not None:
         yield stream.can_id, max(MIN_SURPLUS, most + calibration.margin(stream.seconds) / 3)

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from firmware_py.errors import LogError
@@ -22,6 +23,7 @@ from training.data.cache import Capture, cache_capture
 from training.data.corpus import Corpus, Span
 from training.data.dbc import Database
 from training.detectors import Detector
+from training.learners.rate import share_unrecorded
 from training.learning import forest, supplements
 from training.learning.cluster import for_workers
 from training.learning.heldout import Misfire, alarms_on
@@ -186,7 +188,11 @@ def _learn_forest(rules: Rules, extra: Sequence[Capture], options: Options) -> f
     runs = [run for found in run_all("thresholds", _fold_runs, folds, heavy) for run in found]
     fitted = replace(fitted, table=forest.calibrate(fitted, runs, rules.allowed))
     runs = forest.held_out_runs(fitted, Corpus(corpus.ids, supplements.whole_spans(extra)))
-    return replace(fitted, table=forest.calibrate(fitted, runs, 0))
+    table = forest.calibrate(fitted, runs, 0)
+    if rules.calibration.erratic:  # an ID that was never recorded whole would seem too fast
+        partial_ids = [stream.can_id for stream in corpus.streams() if share_unrecorded(stream)]
+        table = table[~np.isin(table["can_id"], partial_ids)]
+    return replace(fitted, table=table)
 
 
 def _fold_runs(rest: Windows, held_out: Corpus, options: Options) -> list[forest.Run]:

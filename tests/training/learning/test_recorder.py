@@ -11,7 +11,7 @@ from tests.traffic import during
 from training.learning.learn import Source, learn_from
 from training.learning.options import Options
 from training.simulator import attack, drive
-from training.simulator.vehicle import BRAKES
+from training.simulator.vehicle import BRAKES, ENGINE
 
 DRIVE = drive(7, 30)
 
@@ -40,6 +40,18 @@ def test_a_few_ids_that_lose_frames_in_turn_show_it_and_an_ecu_that_slows_down_d
         kept[during(frames, start_s, start_s + 1.5, can_id).nonzero()[0][::2]] = False
     learned = learn_from([Source.of("drive", frames[kept])], Options(checks=("slow",)))
     assert ("The recorder lost frames" in summarize(learned, Path("bundle"), 0)) == erratic
+
+
+def test_an_id_that_was_never_recorded_whole_may_come_at_its_true_rate():
+    frames, rng = drive(1000, 40), np.random.default_rng(0)
+    kept = rng.random(len(frames)) > 0.15 * (frames.t_us // 4_000_000 % 2)
+    own = (frames.can_id == ENGINE).nonzero()[0]
+    kept[own] = np.resize([True, False, False, True, True, False, False, False, True], len(own))
+    options = Options(checks=("forest", "rate", "burst"))
+    known = learn_from([Source.of("lossy", frames[kept])], options).profile
+    assert known.ids["period_us"][known.ids["can_id"] == ENGINE] > 20_000
+    events = scan(known, DRIVE)
+    assert (alerts(events), "faster" in notices(events)) == ([], False)
 
 
 def test_one_id_that_slows_down_or_stops_is_then_no_alert(lossy, profile):
