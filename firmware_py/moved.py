@@ -68,6 +68,7 @@ MOVED = {
     "training.corpus": "training.data.corpus",
     "training.coverage": "training.learning.coverage",
     "training.dbc": "training.data.dbc",
+    "firmware_py.checks.rate:MAX_DITHER": "firmware_py.preprocess.senders:MAX_DITHER",
     "firmware_py.checks.rate:surplus": "firmware_py.preprocess.schedules:surplus",
     "firmware_py.checks.replay:payload_hashes": "firmware_py.can.fields:payload_hashes",
     "training.data.dbc:MAX_BYTES": "training.data.dbc_file:MAX_BYTES",
