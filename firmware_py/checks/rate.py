@@ -93,7 +93,9 @@ class Rate(Check):
         words = np.ascontiguousarray(known.frames.data[:, :CLASSIC_BYTES]).view(np.uint64)[:, 0]
         payloads = known.history(words, self._payloads)
         if risen.any():
-            forged = _contradicted(payloads[:]) & known.each(self._signal_bits) != 0
+            # An extra frame just before a scheduled one raises the surplus only with that one.
+            bits = _contradicted(payloads[:, 1:]) | _contradicted(payloads[:, :-1])
+            forged = bits & known.each(self._signal_bits) != 0
             yield from flag_frames(EXTRA_FRAMES, known, risen & forged, extra)
 
     def _once_a_period(self, known: Streams, flips: Array, period_us: Array) -> Array:

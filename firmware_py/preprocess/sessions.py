@@ -180,7 +180,8 @@ class Sessions:
         if start:
             self._take(at, t_us, can_id, data, start)
         # A scan asks for services that do not exist, and is told so.
-        return bool(start and start.whole and start.tidy and self._paired.get(can_id, t_us))
+        asks = start and start.whole and start.tidy and isotp.is_reserved(can_id)
+        return bool(asks and self._paired.get(can_id, t_us))
 
     def _take(self, at: int, t_us: int, can_id: int, data: bytes, start: isotp.Start) -> None:
         if answered := services.answered_service(start.head):

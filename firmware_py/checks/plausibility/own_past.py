@@ -28,7 +28,6 @@ MEMORY_US = 10 * US  # a step back within this long belongs to the same lie
 OUTSIDE_US = 60 * US  # after this long, a value outside the range of training is the new normal
 MAX_SPREAD_BYTES = 3  # separate signals that leave their ranges together say "not available"
 MAX_CREEP = 6  # a byte that reaches zero from further away was cleared
-UNSEEN = 1 << 32  # the step at a poll without a value: nothing shows that the signal was calm
 
 
 @dataclass
@@ -96,8 +95,8 @@ class OwnPast:
         self._limit = np.where(limits > 0, limits, 1 << 32).min(axis=0)
         self._has_range = rows["exit_step"] > 0
         calm_us = np.where(self._has_range, EXIT_CALM_US, CALM_US)
-        self._calm_us = np.maximum(calm_us, (CALM_PERIODS * rows["period_us"]).astype(np.int64))
-        self._ranges = Ranges(rows, self._calm_us)
+        frames_us = (CALM_PERIODS * rows["period_us"]).astype(np.int64)
+        self._calm_us, self._ranges = np.maximum(calm_us, frames_us), Ranges(rows, frames_us)
         self._recent = np.zeros((CALM_POLLS, len(rows)), np.int64)
         self._values = np.zeros((DRIFT_POLLS, len(rows)), np.int64)
         self._polls, self._payloads = 0, np.zeros((len(rows), FD_BYTES), np.uint8)
@@ -123,7 +122,7 @@ class OwnPast:
         if (size > self._limit).any():
             self._begin((size > self._limit).nonzero()[0], samples, t_us)
         self._ranges.poll(samples, [n for n, own in self.departures.items() if not own.reported])
-        self._recent[self._polls % CALM_POLLS] = np.where(samples.value < 0, UNSEEN, size)
+        self._recent[self._polls % CALM_POLLS] = size
         self._values[self._polls % DRIFT_POLLS] = samples.value
         self._polls, self._payloads = self._polls + 1, samples.payload
 
@@ -191,10 +190,10 @@ def _inside(row: Row, value: int) -> bool:
 
 
 def _stands(row: Row, values: list[int], level: int, size: int) -> bool:
-    """Beside a step of this size, the values are all at the level."""
+    """Beside a step of this size, the values are all known, and at the level."""
     modulus = 1 << row.width
     drifts = (min((value - level) % modulus, (level - value) % modulus) for value in values)
-    return DRIFT_FACTOR * max(drifts) <= size
+    return min(values) >= 0 and DRIFT_FACTOR * max(drifts) <= size
 
 
 def is_leap(row: Row, before: int, after: int, noise: int) -> bool:

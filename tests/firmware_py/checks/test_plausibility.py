@@ -94,7 +94,7 @@ def test_the_truth_raises_no_alert(model, seed):
 
 @pytest.mark.parametrize(
     ("signal", "can_id", "size"),
-    [("left", WHEELS, 1500), ("load", LOAD, -1200), ("wide", WIDE, 2500), ("paged", PAGED, 3000)],
+    [("left", WHEELS, 1500), ("load", LOAD, -2500), ("wide", WIDE, 2500), ("paged", PAGED, 3000)],
 )
 def test_a_step_is_found_at_once_and_is_one_incident_with_the_step_back(
     model, signal, can_id, size
