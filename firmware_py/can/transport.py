@@ -28,8 +28,9 @@ def is_session(can_id: Array, trained: bool) -> Array:
 
 
 def may_be_fast_packet(can_id: Array) -> Array:
-    """NMEA 2000 sends a long message back to back on its own ID. Its PGNs start at 0x1ED00."""
-    fast: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (can_id >> 8 & 0x3FFFF >= 0x1ED00)
+    """NMEA 2000 sends a long message back to back on its own ID, in these PGNs."""
+    pgn = can_id >> 8 & 0x3FFFF
+    fast: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (pgn >= 0x1ED00) & (pgn <= 0x1FFFF)
     return fast
 
 

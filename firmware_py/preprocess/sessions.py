@@ -29,6 +29,7 @@ XCP_LINK_US = 3600 * US
 # Frames that may follow a message: the largest classic one, in case its first frame was lost.
 SPARE_FRAMES = 600
 MAX_READ_BYTES = 255  # of a request that only reads
+MAX_PROBE_BYTES = 2  # a service and a sub-function
 FIRST_XCP_COMMAND, XCP_REFUSAL, XCP_AGREEMENT, FIRST_XCP_ANSWER = 0xC0, 0xFE, 0xFF, 0xFC
 XCP_VERSIONS = b"\x01\x01"  # of the protocol and of its transport, which end a CONNECT's answer
 
@@ -180,7 +181,7 @@ class Sessions:
         if start:
             self._take(at, t_us, can_id, data, start)
         # A scan asks for services that do not exist, and is told so.
-        asks = start and start.whole and start.tidy and isotp.is_reserved(can_id)
+        asks = start and start.size <= MAX_PROBE_BYTES and start.tidy and isotp.is_reserved(can_id)
         return bool(asks and self._paired.get(can_id, t_us))
 
     def _take(self, at: int, t_us: int, can_id: int, data: bytes, start: isotp.Start) -> None:

@@ -18,6 +18,7 @@ FLAG_LIMIT = 10  # a lamp or a display may take a second to follow its switch
 OFF = 0.5  # tolerances; a reference that is further off than this does not bear a signal out
 CLOSE = 0.1
 MIN_MOVE_RATIO = 3  # if both moved the same way and by more alike amounts, the gain may be wrong
+ONE_SIGNED = 0.25  # a sign that training showed is believed for at least half as far as the other
 WRAP_SHARE = 0.6  # of the bits that moved: a larger step is the field's wrapping round
 
 
@@ -54,7 +55,8 @@ class Relations:
         self._leading = np.zeros(len(rows), bool)
         self._low, self._high = rows["low"].copy(), rows["high"].copy()
         self._least = np.minimum(self._low, 0)
-        self._most = np.where(self._high < -self._low, np.maximum(self._high, 0), np.inf)
+        never_positive = self._high < -ONE_SIGNED * self._low
+        self._most = np.where(never_positive, np.maximum(self._high, 0), np.inf)
         self._last_known = np.full(len(rows), np.nan)
         self._decode = Decoder(rows)
         self._recent = np.full((LAG_POLLS, len(rows)), np.nan)

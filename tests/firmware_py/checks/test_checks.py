@@ -216,7 +216,12 @@ def test_a_payload_that_is_sent_four_times_a_second_can_be_found_blank():
 
 @pytest.mark.parametrize(
     ("can_id", "count", "flood"),
-    [(0x19EE0304, 64, False), (0x19EE0304, 160, True), (0x09EE0304, 64, True)],
+    [
+        (0x19EE0304, 64, False),
+        (0x19EE0304, 160, True),
+        (0x09EE0304, 64, True),
+        (0x1FFFFFFF, 64, True),
+    ],
 )
 def test_a_few_fast_packets_of_low_priority_are_no_flood(profile, can_id, count, flood):
     frames = added(DRIVE, 12 + np.arange(count) / 900, EXTENDED | can_id)
