@@ -102,11 +102,12 @@ def uds(action, addressing="OBD", fd=False, answer=agree):
             bus.shutdown()
 
 
-def name(serial, may_move=False):
+def name(serial, may_move=False, maker=666, function=0):
     return j1939.Name(
         arbitrary_address_capable=may_move,
         industry_group=1,
-        manufacturer_code=666,
+        manufacturer_code=maker,
+        function=function,
         identity_number=serial,
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from firmware_py.frames import EXTENDED
-from tests.support import alerts, eventually, of_kind, scan
+from tests.support import alerts, eventually, of_kind, raised, scan
 from tests.testers import j1939_network, merged, name, typed
 from tests.traffic import added, during
 from training.learning.learn import Source, learn_from
@@ -75,8 +75,42 @@ def test_a_stolen_address_is_an_alert_with_its_pgn_and_source(known, nameless):
 
 
 def test_a_new_name_at_start_up_and_a_void_one_need_no_reaction(known, nameless):
-    assert alerts(scan(known, truck(2, [claim(ENGINE, name(2))]))) == [("0x18EEFF00", "j1939")]
+    other_maker = claim(ENGINE, name(2, maker=7))
+    assert alerts(scan(known, truck(2, [other_maker]))) == [("0x18EEFF00", "j1939")]
     assert len(heard(nameless, typed("18EEFF00#" + "00" * 8), frames=truck(2, []))) == 1
+
+
+SISTER = [claim(ENGINE, name(2)), *CLAIMS[1:]]
+
+
+def test_a_sister_vehicles_serial_number_is_a_notice_and_then_owns_the_address(known):
+    frames = truck(2, SISTER)
+    events = scan(known, merged(frames, typed("18EAFFF9#00EE00", *SISTER), 10))
+    (notice,) = (e for e in events if e.get("reason") == "new_serial")
+    assert (raised(events), notice["can_id"]) == ([], "0x18EEFF00")
+    (alert,) = heard(known, typed(claim(ENGINE, name(0x70001))), frames=frames)
+    assert bytes(name(2).bytes)[::-1].hex().upper() in alert["evidence"]
+
+
+@pytest.mark.parametrize(
+    "claims",
+    [
+        [SISTER[0], CLAIMS[0]],
+        [CLAIMS[0], SISTER[0]],
+        [SISTER[0], claim(0xFE, name(0x5555))],
+        [SISTER[0], claim(0xFE, name(0x7777))],
+        [SISTER[0], claim(ENGINE, name(0x7777))],
+        [claim(ENGINE, name(2, function=9))],
+    ],
+)
+def test_another_serial_number_with_a_rival_or_another_function_is_an_alert(known, claims):
+    assert alerts(scan(known, truck(2, claims))) == [("0x18EEFF00", "j1939")]
+
+
+def test_another_serial_number_for_an_ecu_that_is_sending_is_an_alert_even_when_parked(known):
+    silent = truck(2, [])
+    for frames in (silent, silent[silent.can_id >= EXTENDED]):
+        assert len(heard(known, typed(SISTER[0]), frames=frames)) == 1
 
 
 def test_a_name_that_may_be_damaged_needs_the_owners_reaction(known):

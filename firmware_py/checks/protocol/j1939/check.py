@@ -19,6 +19,7 @@ from firmware_py.checks.protocol.j1939.transport import Transport
 from firmware_py.frames import EXTENDED, Array, FrameBatch
 from firmware_py.model.moments import GLOBAL_ID
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.conditions import FOR_EVER, SETTLE_US
 from firmware_py.preprocess.traffic import Traffic
 
 MAX_MESSAGES = 600  # in a second: every address may be asked for its claim, and give it
@@ -86,6 +87,7 @@ class J1939(Check):
     name = "j1939"
     needs = "a bus that speaks J1939"
     protects = "bus"
+    notices = ("new_serial",)
     layout = LAYOUT
 
     @classmethod
@@ -97,19 +99,22 @@ class J1939(Check):
         self._source = np.where(ids & EXTENDED != 0, ids & 0xFF, j1939.EVERYONE)
         self._network = Network(rows, ids) if rows else None
         self._expected = np.zeros(len(ids), bool)  # at the latest poll
+        self._first_us = np.full(len(ids), FOR_EVER)  # of each ID's frames since the bus woke
         if self._network:
             self._claims = Claims(self._network.findings, rows, set(self._source.tolist()))
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         if self._network is None:
             return iter(())
+        np.minimum.at(self._first_us, traffic.known.slot, traffic.known.frames.t_us)
 
         def take_claim(pgn: int, message: Message) -> None:
             if pgn == j1939.ADDRESS_CLAIM:
                 poll = int(traffic.polls.searchsorted(message.position, side="right"))
                 expected = traffic.expected[poll - 1] if poll else self._expected
-                running = bool(expected[self._source == message.source].any())
-                self._claims.take(message, running, bool(traffic.awake[message.position]))
+                own, awake = self._source == message.source, bool(traffic.awake[message.position])
+                starting = (message.t_us - self._first_us[own] < SETTLE_US).all()
+                self._claims.take(message, bool(expected[own].any()), awake, bool(starting))
             elif pgn == j1939.REQUEST and message.number(0, PGN_BYTES) == j1939.ADDRESS_CLAIM:
                 self._claims.note_request(message)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from firmware_py.can.j1939 import EVERYONE, NO_ADDRESS, Message, format_address
 from firmware_py.can.recent import Recent
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import Disturbance, Evidence, Harmless, Role, Rule
+from firmware_py.checks.base import NOTICE, Disturbance, Evidence, Harmless, Role, Rule
 from firmware_py.checks.protocol.findings import Finding, Findings, Habit
 from firmware_py.checks.protocol.j1939.habits import Kind
 from firmware_py.frames import US
@@ -17,6 +17,7 @@ from firmware_py.preprocess.conditions import FOR_EVER, SETTLE_US, Cause
 NAME_BYTES = 8
 MAY_MOVE = 1 << 63  # the ECU takes another address if it loses this one
 FIRST_REAL_NAME = 1 << 21  # the lower bits are a serial number, and every NAME has a maker
+SERIAL, MAKER_AND_FUNCTION = FIRST_REAL_NAME - 1, 0x7FF << 21 | 0xFF << 40
 CONTEST_US = 1_250_000  # claims that answer a request or a rival come within this long
 MAX_DAMAGED_BITS = 2
 
@@ -44,6 +45,17 @@ UNEXPECTED = replace(
     harmless=Harmless.RESTART | Harmless.DAMAGE,
     role=Role.SUPPORTS,
 )
+NEW_SERIAL = Rule(
+    NOTICE,
+    sign="an ECU of the trained kind with another serial number",
+    hold_us=SETTLE_US,
+    yields_to=Cause.WRONG_BUS,
+    reason="new_serial",
+)
+
+
+def _agree(name: int, other: int, bits: int) -> bool:
+    return not (name ^ other) & bits
 
 
 def _must_move(name: int, owner: int) -> bool:
@@ -61,14 +73,17 @@ class Claims:
         self._all_names = set().union(*self._names.values())
         self._latest: Recent[int, Message] = Recent(256, FOR_EVER)  # by address
         self._unproven: Message | None = None  # a claim that may be a thief's
+        self._sisters: dict[int, Message] = {}  # by address: the claim that replaces training's
         self._asked_us = NEVER  # when every ECU was last asked for its claim
 
     def note_request(self, request: Message) -> None:
         if request.destination == EVERYONE:
             self._asked_us = request.t_us
 
-    def take(self, claim: Message, running: bool, awake: bool) -> None:
-        """`running`: the address has been sending for a while, so it is not starting up."""
+    def take(self, claim: Message, running: bool, awake: bool, starting: bool = False) -> None:
+        """`running`: the address has been sending for a while with the vehicle on. `starting`: it
+        has only just been heard for the first time since the bus woke, or not at all.
+        """
         if len(claim.data) < NAME_BYTES:
             return
         address, name = claim.source, claim.number(0, NAME_BYTES)
@@ -78,9 +93,14 @@ class Claims:
             why, owner = "another ECU contests it or gives it up", claim.number(0, NAME_BYTES)
             moves = claim.source != NO_ADDRESS and _must_move(owner, unproven.number(0, NAME_BYTES))
             self._flag(claim.position, unproven, why, DISPLACED if moves else stolen)
+        if self._exposes_a_sister(claim, stolen):
+            return
         if address not in self._sources or address >= NO_ADDRESS:
             return
-        before, trained = self._latest.get(address, claim.t_us), self._names.get(address, set())
+        before = self._latest.get(address, claim.t_us)
+        if starting and not (before or running):
+            self._accept_sister(claim)
+        trained = self._owners(address, name)
         owners = trained or ({before.number(0, NAME_BYTES)} if before else set())
         if not (before and running):
             self._latest.put(address, claim.t_us, claim)
@@ -97,6 +117,40 @@ class Claims:
             self._unproven = claim
             if not (owners and _must_move(name, min(owners))):
                 self._flag(claim.position, claim, "its owner is not known for sure", UNEXPECTED)
+
+    def _accept_sister(self, claim: Message) -> None:
+        """Another vehicle of the model, or a spare part, differs in the serial number."""
+        name, trained = claim.number(0, NAME_BYTES), self._names.get(claim.source, ())
+        alike = any(_agree(name, owner, MAKER_AND_FUNCTION) for owner in trained)
+        if alike and name >= FIRST_REAL_NAME and name not in self._all_names:
+            self._sisters[claim.source] = claim
+            text = (
+                f"{format_address(claim.source)} has the maker and function of training, and "
+                f"another serial number, {name & SERIAL}: a sister vehicle or a replaced ECU"
+            )
+            self._findings.add(claim.position, Finding(claim.can_id, NEW_SERIAL, Evidence(text)))
+
+    def _owners(self, address: int, name: int) -> set[int]:
+        """The NAMEs with a right to it. Some ECUs fill in their instance only after a claim."""
+        if address not in self._sisters:
+            return self._names.get(address, set())
+        sister = self._sisters[address].number(0, NAME_BYTES)
+        return {name if _agree(name, sister, MAKER_AND_FUNCTION | SERIAL) else sister}
+
+    def _exposes_a_sister(self, claim: Message, stolen: Rule) -> bool:
+        """The trained ECU is here after all, or another of its kind has lost its address."""
+        name = claim.number(0, NAME_BYTES)
+        for address, sister in self._sisters.items():
+            own = sister.number(0, NAME_BYTES)
+            lost = claim.source == NO_ADDRESS and _agree(name, own, MAKER_AND_FUNCTION)
+            if lost or name in self._names[address]:
+                del self._sisters[address]
+                if not (_must_move(own, name) or _agree(name, own, SERIAL)):
+                    moves = not lost and _must_move(name, own)
+                    why = "another ECU contests it or gives it up"
+                    self._flag(claim.position, sister, why, DISPLACED if moves else stolen)
+                return True
+        return False
 
     def _may_swap(self, name: int, address: int) -> bool:
         """ECUs that choose their addresses settle them anew at each start-up."""
