@@ -17,6 +17,7 @@ from deploy.board.changes import FLAG
 from deploy.packaging.hardware import PYTHONS
 from deploy.packaging.kit import FOLDER, installer_kit, with_this_installer
 from firmware_py.errors import PirdError
+from firmware_py.logs.pulled import CAPTURES, DRIVES, JOURNAL
 from firmware_py.runtime.calendar import TOLD
 
 SSH_FAILED = 255
@@ -33,6 +34,12 @@ _STATE = (
     'trial=$(grep -os -m 1 "releases/[0-9]*" "${PIRD_ROOT:-}/run/systemd/system/$unit"); '
     'echo "current=${now##*/} trial=${trial##*/} $(systemctl is-active $unit)"'
 )
+_PACK = {
+    "evidence": f"find {JOURNAL} {CAPTURES} -maxdepth 1 -type f 2>/dev/null | tar -cz",
+    DRIVES: f"find {DRIVES} -maxdepth 1 -type f -printf '%p %s\\n' 2>/dev/null | "
+    'grep -vxFf "$1/have" | cut -d" " -f1 | tar -c',
+}
+_NO_ROOM = "the files could not be packed; make room in /var/tmp"
 
 
 def _tell_date() -> str:
@@ -85,23 +92,30 @@ class Remote:
         """With this release's command, as the board's own may not check for a weakening."""
         self._run_from(installer_kit(), "rollback", allow_weakening)
 
-    def fetch_evidence(self, archive: Path) -> None:
-        """Write the board's journal and captures to a file, as a tar archive.
+    def fetch_evidence(self, archive: Path, drives: Path | None = None, have: bytes = b"") -> None:
+        """Write the board's journal and captures to a file, as a tar archive; and to another its
+        drives, but for those that `have` lists with their sizes.
 
         Root packs them first, because sudo may need a terminal, which would garble an archive.
         """
-        folder = shlex.quote(self._scratch("mktemp -d /var/tmp/pird-XXXXXX", b""))
+        receive = 'd=$(mktemp -d /var/tmp/pird-XXXXXX) && cat >"$d/have" && echo "$d"'
+        folder = shlex.quote(self._scratch(receive, have))
+        wanted = {"evidence": archive} | ({DRIVES: drives} if drives else {})
         pack = (
             f'cd {STATE} || {{ echo "error: no gateway is installed here" >&2; exit 2; }}; '
             f"{_tell_date()}; "
-            # A file that grows meanwhile makes tar exit 1.
-            "{ find journal captures -maxdepth 1 -type f 2>/dev/null; true; } | "
-            'tar -czf - -T - 2>/dev/null >"$1/evidence"; [ $? -le 1 ] && chown "$2" "$1/evidence"'
+        ) + " && ".join(
+            # A file that grows meanwhile makes tar exit 1, and the quota may take another.
+            f'{{ {_PACK[name]} --ignore-failed-read -f - -T - 2>/dev/null >"$1/{name}"; '
+            f'[ $? -le 1 ] || {{ echo "error: {_NO_ROOM}" >&2; exit 2; }}; '
+            f'chown "$2" "$1/{name}"; }}'
+            for name in wanted
         )
         try:
             self._run(f'{_AS_ROOT} -c {shlex.quote(pack)} - {folder} "$(id -u)"')
-            with archive.open("wb") as file:
-                self._run(f"cat {folder}/evidence", b"", file)
+            for name, path in wanted.items():
+                with path.open("wb") as file:
+                    self._run(f"cat {folder}/{name}", b"", file)
         finally:
             with contextlib.suppress(_Failed):
                 self._run(f"rm -rf {folder}", b"")

@@ -3,26 +3,27 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import logging
 import sys
 from pathlib import Path
 
 from firmware_py import cli
-from firmware_py.errors import PirdError, SeveralBuses
+from firmware_py.errors import PirdError
 from firmware_py.frames import parse_id
 from training.learning import options
 
-logger = logging.getLogger("export")
-
 # A program may have made its arguments itself, without the flags that are newer than it.
-DEFAULTS = dict.fromkeys(("harmless", "update", "ids", "bus_dbc", "scheduler"))
+DEFAULTS = dict.fromkeys(
+    ("harmless", "update", "ids", "bus_dbc", "scheduler", "track_record", "held_out")
+)
 
 
 def _export(args: argparse.Namespace) -> int:
+    from export.cli.learn import learn_anew
+    from export.cli.update import learn_again, promote_rules
     from export.write import check_destination
     from firmware_py.logs import find_logs
     from training.learning import cluster
+    from training.learning.evidence import Evidence, read_pages
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
     chosen = options.from_arguments(args)
@@ -30,59 +31,31 @@ def _export(args: argparse.Namespace) -> int:
     if args.sign and not args.sign.is_file():
         raise PirdError(f"{args.sign} does not exist; give a private SSH key to --sign")
     benign, harmless = find_logs(args.benign or ()), find_logs(args.harmless or ())
-    with cluster.using(args.scheduler, [*benign, *harmless], writes=True):
-        return (_update if args.update or args.ids else _learn)(args, chosen, benign, harmless)
-
-
-def _learn(
-    args: argparse.Namespace, chosen: options.Options, benign: list[Path], harmless: list[Path]
-) -> int:
-    from export.summary import summarize
-    from export.write import write_bundle, write_buses
-    from training.learning.buses import learn_buses
-    from training.learning.learn import learn, learn_simulated
-
-    if not (benign or harmless):
-        logger.info("No --benign captures given: training on a simulated vehicle.")
-    learned, dbcs = None, dict(args.bus_dbc or ())
-    if dbcs and (args.channel or not (benign or harmless)):
-        raise PirdError("--bus-dbc is for captures of several buses; use --dbc for one")
-    if not dbcs:
-        with contextlib.suppress(SeveralBuses):
-            learned = (
-                learn(benign, chosen, harmless) if benign or harmless else learn_simulated(chosen)
-            )
-    if learned:
-        print(summarize(learned, args.out, write_bundle(learned, args.out, args.sign)))
-        return 0
-    buses = learn_buses(benign, chosen, harmless, dbcs)
-    for (name, own), error in zip(
-        buses.items(), write_buses(buses, args.out, args.sign), strict=True
-    ):
-        print(cli.printable(f"== The bus {name}"), summarize(own, args.out, error), "", sep="\n")
+    promoting = bool(args.track_record or args.held_out)
+    _check_what_is_asked(args, bool(benign or harmless), promoting)
+    beside = [] if args.update or args.paper else [*(args.benign or ()), *(args.harmless or ())]
+    evidence = Evidence(read_pages(args.track_record or (), beside), find_logs(args.held_out or ()))
+    with cluster.using(args.scheduler, [*benign, *harmless, *evidence.held_out], writes=True):
+        if not args.update:
+            learn_anew(args, chosen, benign, harmless, evidence)
+        elif promoting:
+            promote_rules(args, chosen, evidence)
+        else:
+            learn_again(args, chosen, benign, harmless)
     return 0
 
 
-def _update(
-    args: argparse.Namespace, chosen: options.Options, benign: list[Path], harmless: list[Path]
-) -> int:
-    from export.summary import summarize_update
-    from export.write import write_update
-    from firmware_py.bundle import load_bundle
-    from training.learning.learn import log_sources
-    from training.learning.relearn import relearn
-
-    if not (args.update and args.ids and (benign or harmless)):
-        raise PirdError("to learn some IDs again, give --update BUNDLE, --ids and --benign")
-    if chosen != options.Options(seed=args.seed, channel=args.channel, dbc=args.dbc):
+def _check_what_is_asked(args: argparse.Namespace, has_captures: bool, promoting: bool) -> None:
+    if promoting and (args.paper or args.ids or bool(args.update) == has_captures):
         raise PirdError(
-            "--update keeps the bundle's model, checks and budget; leave those flags out"
+            "to promote rules, give --track-record or --held-out with either --update BUNDLE or "
+            "--benign, and without --ids or --paper"
         )
-    old = load_bundle(args.update, channel=args.channel)
-    result = relearn(old, args.ids, log_sources(benign, args.channel, harmless), chosen)
-    write_update(result.profile, args.update, args.out, args.sign, args.channel)
-    print(summarize_update(old, result, args.out))
-    return 0
+    if (args.update or args.ids) and not (promoting or (args.update and args.ids and has_captures)):
+        raise PirdError(
+            "to learn some IDs again, give --update BUNDLE, --ids and --benign; to promote rules, "
+            "--update BUNDLE and --track-record"
+        )
 
 
 def _ids(text: str) -> set[int]:
@@ -119,8 +92,18 @@ def parser() -> cli.Parser:
         metavar="LOG|DIR",
         help="captures to learn whole, even where they look like an attack",
     )
-    add("--update", type=Path, metavar="BUNDLE", help="keep this bundle, but for --ids")
+    add(
+        "--update",
+        type=Path,
+        metavar="BUNDLE",
+        help="keep this bundle, but for --ids or promotions",
+    )
     add("--ids", type=_ids, metavar="ID,...", help="learn these again, from --benign")
+    for flag, metavar, about in (
+        ("--track-record", "DIR", "what `deploy pull` fetched, to promote the quiet rules"),
+        ("--held-out", "LOG|DIR", "benign captures that are not learned, and count likewise"),
+    ):
+        add(flag, type=Path, nargs="+", action="extend", metavar=metavar, help=about)
     options.add_flags(parser)
     add(
         "--bus-dbc",

@@ -65,11 +65,19 @@ def write_update(
     """With the model and the format of the bundle in `old`, from which the profile was made. If
     that has several buses, the others stay as they are.
     """
+    bus = None if None in bus_folders(old) else channel
+    write_updates({bus: profile}, old, folder, signing_key)
+
+
+def write_updates(
+    profiles: Mapping[str | None, Profile], old: Path, folder: Path, signing_key: Path | None
+) -> None:
+    """Likewise for several buses."""
     buses = {name: read_files(own) for name, own in bus_folders(old).items()}
-    bus = None if None in buses else channel
-    manifest = json.loads(buses[bus][MANIFEST])
-    probe = np.array(manifest["probe"]["windows"], np.float32)
-    buses[bus] = bundle_files(profile, buses[bus][MODEL], probe, manifest["format_version"])
+    for bus, profile in profiles.items():
+        manifest = json.loads(buses[bus][MANIFEST])
+        probe = np.array(manifest["probe"]["windows"], np.float32)
+        buses[bus] = bundle_files(profile, buses[bus][MODEL], probe, manifest["format_version"])
     named = {name: files for name, files in buses.items() if name is not None}
     _write(buses_files(named) if named else buses[None], folder, signing_key)
 

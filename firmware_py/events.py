@@ -12,6 +12,7 @@ from firmware_py.frames import US
 Event = dict[str, Any]
 
 ALERT, ANOMALY = "alert", "anomaly"  # the grades of an incident, and the events that announce them
+MAX_LINE_BYTES = 8192  # that a reader takes
 
 _SEAL = re.compile(rb'(.*),"crc":"([0-9a-f]{8})"\}', re.DOTALL)
 

@@ -46,7 +46,7 @@ LAYERS = {
     "firmware_py": "moved errors host frames events can config model preprocess checks decide "
     "engine bundle logs sources sinks runtime cli",
     "training": "data simulator detectors learners learning evaluation paper report cli",
-    "export": "onnx_graph converters write summary",
+    "export": "onnx_graph converters write summary cli",
     "deploy": "board packaging card remote fleet evidence cli",
     "hil": "playback monitor rig bench cli replay",
 }

@@ -106,7 +106,7 @@ def main() -> int:
         if action is workshop:
             command.add_argument("minutes", metavar="MINUTES")
         if action in (install, rollback):
-            about = "even if it acknowledges frames, or drops or replaces the trusted key"
+            about = "even if it acknowledges frames, or drops the bundle or the trusted key"
             command.add_argument(changes.FLAG, action="store_true", help=about)
     flags = vars(parser.parse_args())
     try:

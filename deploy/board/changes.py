@@ -14,7 +14,7 @@ DIGEST_DIGITS = 8  # enough to tell two apart by eye
 SHOWN = ("board", "hat", "iface", "bitrate", "data_bitrate", "sample_point", "data_sample_point")
 SHOWN_SETTINGS = (
     *("serial", "baud", "journal", "vehicle", "mqtt", "syslog", "format", "metrics"),
-    "anomalies_as_alerts",
+    *("anomalies_as_alerts", "record", "record_mb"),
 )
 
 
@@ -33,6 +33,8 @@ def review(release: Path, allow_weakening: bool) -> None:
 def _weakenings(old: Path, new: Path) -> Iterable[str]:
     if _acknowledges(new) and not _acknowledges(old):
         yield "acknowledge frames in place of listening only"
+    if setting(old, "bundle") and not setting(new, "bundle"):
+        yield "drop the bundle, and detect nothing"
     if (trusted := _keys(old)) is not None:
         if (offered := _keys(new)) is None:
             yield "drop the trusted key"
@@ -44,7 +46,7 @@ def _summary(release: Path) -> dict[str, str]:
     target, keys = target_of(release), _keys(release)
     runtime = sorted((release / "lib/firmware_py").rglob("*.py"))
     facts = {
-        "bundle": _digest(path.read_bytes() for path in release.glob("bundle/manifest.json")),
+        "bundle": "".join(_digest([p.read_bytes()]) for p in release.glob("bundle/manifest.json")),
         "suppression file": "".join(
             _digest([p.read_bytes()]) for p in release.glob("suppress.toml")
         ),
@@ -77,7 +79,7 @@ def _keys(release: Path) -> set[str] | None:
 def setting(release: Path, key: str) -> str | None:
     """From the file that the gateway obeys, and a user may edit. Python 3.10 reads no TOML."""
     text = (release / "gateway.toml").read_bytes().decode(errors="replace")
-    value = r"""(?:"([^"\n]*)"|'([^'\n]*)'|(\w+))"""
+    value = r"""(?:"([^"\n]*)"|'([^'\n]*)'|([\w.]+))"""
     found = re.search(rf"""^[^#\n]*?\b{key}["']?[ \t]*=[ \t]*{value}""", text, re.MULTILINE)
     return "".join(found.groups("")) if found else None
 

@@ -22,6 +22,7 @@ SPARE_BYTES = 20 << 20
 BUNDLE_PARTS = ("bundle", "selftest.json")
 SUPPRESS = "suppress.toml"
 SUPPRESS_PARTS = (SUPPRESS, f"{SUPPRESS}.sig", f"{SUPPRESS}.date")
+SETTINGS = "settings.json"  # to change, in a kit that is not whole
 # A bundle comes with the code that it was made for. The wheels, settings and key stay the board's.
 CODE_PARTS = ("lib/firmware_py", "board", "pird")
 
@@ -41,6 +42,7 @@ def stage(kit: Path) -> Path:
     numbers = [int(path.name) for path in RELEASES.iterdir() if path.name.isdigit()]
     release = RELEASES / str(max(numbers, default=0) + 1)
     say(f"Unpacking release {release.name}.")
+    changed = json.loads((kit / SETTINGS).read_bytes()) if SETTINGS in names else {}
     if not whole:
         groups = [BUNDLE_PARTS, SUPPRESS_PARTS, *((part,) for part in CODE_PARTS)]
         parts = [p for group in groups if any(_is_in(n, group[0]) for n in names) for p in group]
@@ -48,6 +50,12 @@ def stage(kit: Path) -> Path:
         names = [name for name in names if any(_is_in(name, part) for part in parts)]
     for name in names:
         _place(kit / name, release, name)
+    if any(_is_in(name, "bundle") for name in names) and not setting(release, "bundle"):
+        changed["bundle"] = "bundle"  # until now it has only recorded
+    for key, value in changed.items():
+        _change_setting(release, key, value)
+    if not (setting(release, "bundle") or setting(release, "record")):
+        raise Failure("without a bundle, recording is all that this gateway does; add --bundle")
     if SUPPRESS in names:
         _adopt_suppress(release)
     unit.fit_to_settings(release)
@@ -93,12 +101,18 @@ def _check_system(kit: Path) -> None:
         )
 
 
+def _change_setting(release: Path, key: str, value: object) -> None:
+    """None takes it out. The file is written anew, as the release before may share it."""
+    text = (release / "gateway.toml").read_bytes()
+    others = re.sub(rb"(?m)^[ \t]*%b[ \t]*=.*\n?" % key.encode(), b"", text)
+    line = b"" if value is None else f"{key} = {json.dumps(value)}\n".encode()
+    write_atomically(release / "gateway.toml", line + others)
+
+
 def _adopt_suppress(release: Path) -> None:
     """Name it in the settings. Its time tells a gateway without a clock how late it is at least."""
     if setting(release, "suppress") != SUPPRESS:
-        text = (release / "gateway.toml").read_bytes()
-        others = re.sub(rb"(?m)^[ \t]*suppress[ \t]*=.*\n?", b"", text)
-        write_atomically(release / "gateway.toml", f'suppress = "{SUPPRESS}"\n'.encode() + others)
+        _change_setting(release, "suppress", SUPPRESS)
     if (date := release / f"{SUPPRESS}.date").is_file():
         os.utime(release / SUPPRESS, (int(date.read_bytes()),) * 2)
 

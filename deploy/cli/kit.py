@@ -36,6 +36,7 @@ def execute(args: argparse.Namespace) -> int:
     write_whole(args.out, kit, "--out")
     target = describe(kit)
     mode = "acknowledging, for a bench" if target["bench"] else "listen-only"
+    mode += ", recording" * bool(getattr(args, "record", False))
     print(
         f"Wrote {cli.printable(str(args.out))}, {len(kit) / 1e6:.1f} MB: {target['board']} with "
         f"{target['system']} (Python {target['python']}), {cli.printable(describe_links(target))}, "

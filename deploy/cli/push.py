@@ -1,4 +1,4 @@
-"""Install or update boards over ssh: a whole kit, or only its --bundle or its --suppress file."""
+"""Install or update boards over ssh: a whole kit, or only --bundle, --suppress or --record."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ def configure(parser: cli.Parser) -> None:
     add("--jobs", type=cli.integer(1, 64), default=4, metavar="N", help="boards at a time (4)")
     add("--keep-going", action="store_true", help="go on to other boards after a failure")
     add("--rollback", action="store_true", help="go back to the release before")
+    add("--no-record", action="store_true", help="stop recording; the drives so far are kept")
     add("-o", "--ssh-option", action="append", default=[], metavar="KEY=VALUE", help="as for ssh")
     recipe.add_flags(parser, required=False)
 
@@ -44,14 +45,21 @@ def execute(args: argparse.Namespace) -> int:
 def _action(args: argparse.Namespace) -> Callable[[Remote], None]:
     from deploy.packaging import kit
 
-    suppress, weaken = getattr(args, "suppress", None), getattr(args, "allow_weakening", False)
+    weaken, stop = getattr(args, "allow_weakening", False), getattr(args, "no_record", False)
+    partial, whole = (
+        recipe.describes_content(args) or stop,
+        args.kit or recipe.describes_board(args),
+    )
     if args.rollback:
-        if args.kit or args.bundle or suppress or recipe.describes_board(args):
+        if partial or whole:
             raise PirdError("--rollback installs nothing; leave out the kit's flags")
         return lambda remote: remote.roll_back(weaken)
-    if (args.bundle or suppress) and not (args.kit or recipe.describes_board(args)):
-        files = kit.bundle_part(args.bundle, args.allow_simulated, None) if args.bundle else {}
-        update = kit.bundle_kit(files | (kit.suppress_part(suppress, None) if suppress else {}))
+    recording = recipe.recording_of(args)
+    if stop and (recording or args.kit):
+        raise PirdError("--no-record goes with neither --record nor --kit; leave one out")
+    if partial and not whole:
+        settings = kit.recording(False, None) if stop else recording
+        update = kit.bundle_kit(recipe.bundle_of(args, None) | kit.settings_part(settings))
         return lambda remote: remote.install(update)
     kit_for = recipe.source_of_kits(args)
     return lambda remote: remote.install(kit_for(remote.system), weaken)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from deploy.board.changes import FLAG
 from deploy.cli import channels, outputs
 from deploy.packaging.hardware import BOARDS, HATS, PYTHONS
 from firmware_py import cli
-from firmware_py.config.settings import Settings
+from firmware_py.config.settings import Settings, checked
 from firmware_py.errors import PirdError
+
+logger = logging.getLogger(__name__)
 
 DEFAULT_KIT = Path("kit.tar.gz")
 WHOLE_KIT_FLAGS = ("board", "hat", "bitrate")
@@ -21,6 +24,7 @@ OTHER_FLAGS = (
     *("data_bitrate", "sample_point", "data_sample_point", "os", "iface", "serial", "baud"),
     *("bench", "journal", "no_journal", "trusted_key", "bus", *outputs.FLAGS),
 )
+CONTENT_FLAGS = ("bundle", "suppress", "record", "record_mb")  # `push` takes them alone, too
 SAMPLE_POINTS = (0.5, 0.95)  # what controllers can do lies between these
 
 FindSystem = Callable[[], str | None]
@@ -36,10 +40,13 @@ def add_flags(parser: cli.Parser, required: bool) -> None:
         parser.add_argument(
             FLAG,
             action="store_true",
-            help="let a listen-only board acknowledge, or drop or replace its trusted key",
+            help="let a listen-only board acknowledge, or drop its bundle or its trusted key",
         )
     add = parser.add_argument_group("the kit").add_argument
-    add("--bundle", type=Path, required=required, metavar="DIR")
+    add("--bundle", type=Path, metavar="DIR")
+    add("--record", action="store_true", help="keep every drive to train on; it needs no --bundle")
+    about = f"the most that the drives take (default: {Settings.record_mb:g})"
+    add("--record-mb", type=float, metavar="MB", help=about)
     add("--board", choices=BOARDS, required=required)
     add("--hat", choices=HATS, required=required, metavar="NAME", help=", ".join(HATS))
     add("--bitrate", type=cli.integer(*channels.BITRATES), metavar="N", help="bit/s")
@@ -75,20 +82,59 @@ def describes_board(args: argparse.Namespace) -> bool:
     return any(getattr(args, name, None) for name in (*WHOLE_KIT_FLAGS, *OTHER_FLAGS))
 
 
+def describes_content(args: argparse.Namespace) -> bool:
+    return any(getattr(args, name, None) for name in CONTENT_FLAGS)
+
+
+def recording_of(args: argparse.Namespace) -> dict[str, object]:
+    """The gateway's settings for --record."""
+    from deploy.packaging.kit import recording
+
+    record, quota_mb = getattr(args, "record", False), getattr(args, "record_mb", None)
+    if quota_mb is not None and not record:
+        raise PirdError("--record-mb is the quota of --record; add that")
+    quota_mb = None if quota_mb is None else checked("record_mb", quota_mb, "--record-mb")
+    return recording(True, quota_mb) if record else {}
+
+
+def tell_verdict(verdicts: Collection[str | None]) -> None:
+    """Of each bus. The work goes on whatever it is, as a bench needs no ready bundle."""
+    from firmware_py.model.profile import NOT_READY, READY
+
+    if NOT_READY in verdicts:
+        advice = "`python -m training inspect BUNDLE` says what to record next"
+        logger.warning("the bundle is %s; %s", NOT_READY, advice)
+    elif None in verdicts:
+        logger.warning("the bundle is of an earlier release, and has no verdict; export it again")
+    elif verdicts:
+        logger.info("The bundle is %s.", READY)
+
+
+def bundle_of(args: argparse.Namespace, trusted_key: Path | None) -> dict[str, bytes]:
+    """The kit's files for --bundle and --suppress."""
+    from deploy.packaging import kit
+
+    files = kit.bundle_part(args.bundle, args.allow_simulated, trusted_key) if args.bundle else {}
+    tell_verdict(kit.verdicts_in(files))
+    suppress = getattr(args, "suppress", None)
+    return files | (kit.suppress_part(suppress, trusted_key) if suppress else {})
+
+
 def given_or_built(args: argparse.Namespace, find_system: FindSystem) -> bytes:
     return source_of_kits(args)(find_system)
 
 
 def source_of_kits(args: argparse.Namespace) -> Callable[[FindSystem], bytes]:
     """Checks the flags now. Each kit is built once, for the first board that has its system."""
-    from deploy.packaging.kit import read_kit
+    from deploy.packaging.kit import read_kit, unpacked, verdicts_in
 
-    described = args.bundle or getattr(args, "suppress", None) or describes_board(args)
+    described = describes_content(args) or describes_board(args)
     if args.kit and described:
         raise PirdError("--kit is already built; leave it out, or the flags that describe a kit")
     if described:
         return _builder(args)
     kit = read_kit(args.kit or DEFAULT_KIT)
+    tell_verdict(verdicts_in(unpacked(kit)))
     return lambda _: kit
 
 
@@ -102,21 +148,21 @@ def _builder(given: argparse.Namespace) -> Callable[[FindSystem], bytes]:
     from firmware_py.bundle import bus_folders
 
     # A program may have made `given` itself, without the flags that are newer than it.
-    args = argparse.Namespace(**{**dict.fromkeys((*OTHER_FLAGS, "suppress")), **vars(given)})
-    needed = ("bundle", "board", "hat", "bus" if args.bus else "bitrate")
-    if missing := [f"--{name}" for name in needed if not getattr(args, name)]:
+    args = argparse.Namespace(**{**dict.fromkeys((*OTHER_FLAGS, *CONTENT_FLAGS)), **vars(given)})
+    needed, recording = ("board", "hat", "bus" if args.bus else "bitrate"), recording_of(args)
+    missing = ["--bundle (or --record)"] * (not (args.bundle or recording))
+    if missing := missing + [f"--{name}" for name in needed if not getattr(args, name)]:
         raise PirdError(f"a kit needs {' and '.join(missing)} too")
     board = BOARDS[args.board]
     hat, wired = channels.hat_and_channels(args, board)
-    serial, back_ends = args.serial or board.serial, outputs.settings_of(args)
+    serial, back_ends = args.serial or board.serial, outputs.settings_of(args) | recording
     if not channels.DEVICE.fullmatch(serial):
         raise PirdError(f"--serial {serial!r} is not a device path like {board.serial}")
     if any(channel.iface == serial for channel in wired):
         raise PirdError(f"{serial} cannot be both the adapter and the serial line; check --serial")
-    bundle = kit.bundle_part(args.bundle, args.allow_simulated, args.trusted_key)
-    channels.check_buses(wired, bus_folders(args.bundle))
-    if args.suppress:
-        bundle |= kit.suppress_part(args.suppress, args.trusted_key)
+    bundle = bundle_of(args, args.trusted_key)
+    if args.bundle:
+        channels.check_buses(wired, bus_folders(args.bundle))
 
     @cache
     def for_system(system: str) -> bytes:

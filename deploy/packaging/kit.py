@@ -19,9 +19,11 @@ import firmware_py
 from deploy import board as installer
 from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
-from firmware_py.bundle import load_buses, read_files, selftest, signature
+from firmware_py.bundle import MANIFEST, load_buses, read_files, selftest, signature
 from firmware_py.bundle.suppressions import entries_for_today, load_entries
 from firmware_py.errors import PirdError
+from firmware_py.logs.pulled import DRIVES
+from firmware_py.model.profile import verdict_of
 
 FOLDER = "pird-kit"
 KIT_VERSION = 1
@@ -31,6 +33,7 @@ MAX_UNPACKED_BYTES = 400_000_000
 STATE_FOLDER = "/var/lib/pird"
 TRUSTED_KEY = "trusted_key.pub"
 SUPPRESS = "suppress.toml"
+SETTINGS = "settings.json"  # to change on the board, in a kit that is not whole
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,12 @@ class Target:
 
 
 def whole_kit(target: Target, bundle: Mapping[str, bytes], wheels: Mapping[str, bytes]) -> bytes:
-    """`bundle` is from `bundle_part`, with that from `suppress_part` if there is one."""
-    settings = _settings(target) + f'suppress = "{SUPPRESS}"\n' * (SUPPRESS in bundle)
-    files = {**bundle, "gateway.toml": settings.encode()}
+    """`bundle` is from `bundle_part`, with that from `suppress_part` if there is one. A gateway
+    that records may do without.
+    """
+    settings = 'bundle = "bundle"\n' * (f"bundle/{MANIFEST}" in bundle) + _settings(target)
+    settings += f'suppress = "{SUPPRESS}"\n' * (SUPPRESS in bundle)
+    files = {"selftest.json": b"{}", **bundle, "gateway.toml": settings.encode()}
     files |= {f"wheels/{name}": content for name, content in wheels.items()}
     files |= _runtime()
     if target.trusted_key:
@@ -109,7 +115,7 @@ def _sample_points(target: Target, data_bitrate: int | None) -> dict[str, float 
 def bundle_kit(bundle: Mapping[str, bytes]) -> bytes:
     """For a board that has wheels and settings, but whose runtime may predate the bundle.
 
-    It may hold a suppression file too, or only that.
+    It may hold a suppression file and settings too, or only those.
     """
     return _archive({**bundle, **_runtime()})
 
@@ -121,7 +127,7 @@ def installer_kit() -> bytes:
 
 def with_this_installer(kit: bytes) -> bytes:
     """An older kit's installer lacks the newer checks, so this release's takes its place."""
-    files = _unpack(kit)
+    files = unpacked(kit)
     listing = json.loads(files.pop("kit.json"))
     if listing["version"] > KIT_VERSION:
         raise PirdError("the kit is from a newer release; update pird-gateway here")
@@ -162,6 +168,26 @@ def suppress_part(path: Path, trusted_key: Path | None) -> dict[str, bytes]:
     return files
 
 
+def recording(record: bool, quota_mb: float | None) -> dict[str, object]:
+    """The settings that start or stop it. None takes one out."""
+    quota = {"record_mb": quota_mb} if quota_mb else {}
+    return {"record": f"{STATE_FOLDER}/{DRIVES}" if record else None, **quota}
+
+
+def settings_part(values: Mapping[str, object]) -> dict[str, bytes]:
+    return {SETTINGS: json.dumps(values).encode()}
+
+
+def verdicts_in(files: Mapping[str, bytes]) -> list[str | None]:
+    """Export's verdict on each bus of the bundle among a kit's files."""
+    own = [name for name in files if name.startswith("bundle/") and name.endswith(f"/{MANIFEST}")]
+    try:
+        manifests = [dict(json.loads(files[name])) for name in own]
+    except (ValueError, TypeError) as error:
+        raise PirdError(f"the kit's bundle is damaged ({error}); build it again") from error
+    return [verdict_of(manifest["origin"]) for manifest in manifests if "origin" in manifest]
+
+
 def read_kit(path: Path) -> bytes:
     if not path.is_file():
         raise PirdError(f"{path} does not exist; build it with `python -m deploy kit`")
@@ -177,14 +203,14 @@ def read_kit(path: Path) -> bytes:
 
 def describe(kit: bytes) -> dict[str, Any]:
     """What a whole kit was built for."""
-    files = _unpack(kit)
+    files = unpacked(kit)
     if not {"kit.json", "target.json"} <= files.keys():
         raise LookupError("it has no kit.json or no target.json")
     target: dict[str, Any] = json.loads(files["target.json"])
     return target
 
 
-def _unpack(kit: bytes) -> dict[str, bytes]:
+def unpacked(kit: bytes) -> dict[str, bytes]:
     plain = gzip.GzipFile(fileobj=io.BytesIO(kit)).read(MAX_UNPACKED_BYTES)  # checks the CRC too
     with tarfile.open(fileobj=io.BytesIO(plain)) as archive:
         return {
@@ -196,7 +222,6 @@ def _unpack(kit: bytes) -> dict[str, bytes]:
 
 def _settings(target: Target) -> str:
     values: dict[str, object] = {
-        "bundle": "bundle",
         "driver": target.hat.driver,
         "iface": target.iface,
         "bitrate": target.bitrate,

@@ -23,7 +23,7 @@ from firmware_py.model import tables
 from firmware_py.model.features import FEATURES, WINDOW
 from firmware_py.model.moments import GLOBAL_ID, MOMENTS, without_noise
 from firmware_py.model.onnx_model import OnnxModel
-from firmware_py.model.profile import IDS, PROOFS, Model, Profile
+from firmware_py.model.profile import HELD_OUT, IDS, PROOFS, Model, Profile
 from firmware_py.model.timing import NAMES, TIMING
 from firmware_py.model.timing import is_sound as is_sound_timing
 from firmware_py.preprocess.state import GROUPS
@@ -48,6 +48,7 @@ LAYOUTS: dict[str, tables.Layout] = {
     "timing": TIMING,
     "groups": GROUPS,
     "proofs": PROOFS,
+    "held_out": HELD_OUT,
     "messages": names.MESSAGES,
     "signals": names.SIGNALS,
     **{name: check.layout for name, check in CHECKS.items()},
@@ -285,6 +286,8 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
         return False
     if name == "timing" and not is_sound_timing(rows):
         return False
+    if name == "held_out":  # it also tells of rules and IDs that have gone
+        return True
     if name in ("moments", "proofs") or (check and check.protects == "bus"):
         can_id = can_id[can_id != GLOBAL_ID]
     if check and np.unique(can_id, return_counts=True)[1].max(initial=0) > check.most_rows:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from pathlib import Path
 
 from firmware_py.bundle.signature import verify_file
 from firmware_py.config.suppress_file import MAX_BYTES, Entry, parse_entries
 from firmware_py.decide import names
 from firmware_py.decide.mutes import REASONS
+from firmware_py.frames import EXTENDED, format_id
 from firmware_py.model.profile import Profile
 
 logger = logging.getLogger(__name__)
@@ -35,6 +36,21 @@ def entries_for_today(path: Path | None, profiles: Profiles | None = None) -> li
     for entry, words in _idle(entries, today, profiles or {}):
         logger.warning("%s, line %d: %s", path, entry.line, words)
     return [entry for entry in entries if entry.holds_on(today)]
+
+
+def warn_of_unknown_ids(
+    path: Path | None, entries: Iterable[Entry], profiles: Iterable[Profile], heard: Set[int]
+) -> None:
+    """After a scan. `heard` are the IDs of entries that its traffic had."""
+    known = heard | {can_id for profile in profiles for can_id in profile.ids["can_id"].tolist()}
+    for entry in entries:
+        if isinstance(entry.can_id, int) and entry.can_id not in known:
+            twin = entry.can_id ^ EXTENDED
+            remedy = f"did you mean {format_id(twin)}?" if twin in known else "check the ID"
+            logger.warning(
+                "%s, line %d: %s is in neither the bundle nor the traffic; %s",
+                *(path, entry.line, format_id(entry.can_id), remedy),
+            )
 
 
 def _idle(

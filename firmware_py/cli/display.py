@@ -51,7 +51,7 @@ def _describe(event: Event) -> str:
         for key, words in (("can_ids", "on"), ("suspects", "the liar is one of")):
             if isinstance(ids := get(key), list):
                 text += f"; {words} {' '.join(map(str, ids))}"
-        return text
+        return text + f"; saved in {get('capture')}" * ("capture" in event)
     if event["event"] == "clear":
         seconds = get("duration_s")
         lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds
@@ -68,9 +68,18 @@ def _describe(event: Event) -> str:
         states = [f"{n} {s.get('bus')}" for n, s in (each or {}).items() if isinstance(s, dict)]
         parts += [*(states or [f"bus {get('bus')}"]), f"lag {get('lag_ms')} ms"]
         parts += ["THE BUNDLE DOES NOT FIT"] * (get("fits") is False)
+        parts += ["NO BUNDLE: it only records"] * (get("detecting") is False)
+        parts += [_recorded(own) for own in _objects([get("recorded")])]
         parts += [f"workshop for {get('workshop_s')} s"] * ("workshop_s" in event)
         parts += [f"open: {_subject(incident)}" for incident in _objects(get("open"))]
     return ", ".join(parts + [f"unsent {get('unsent')}"] * ("unsent" in event))
+
+
+def _recorded(amounts: Event) -> str:
+    get = amounts.get
+    seconds = get("seconds")
+    minutes = f"{seconds / 60:,.1f}" if isinstance(seconds, int) and seconds < 1e12 else seconds
+    return f"recorded {get('drives')} drive(s), {minutes} min, {get('mb')} of {get('quota_mb')} MB"
 
 
 def _subject(incident: Event) -> str:

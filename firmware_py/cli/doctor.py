@@ -24,6 +24,7 @@ def configure(parser: cli.Parser) -> None:
         "bench",
         "suppress",
         "buses",
+        "record",
     )
     settings.add_flags(parser, *names)
     parser.add_argument(
@@ -44,7 +45,8 @@ def execute(args: argparse.Namespace) -> int:
     if args.self_test:
         sources.preload(chosen)
         profiles = gateway.load_profiles(chosen)
-        selftest.prove_all(profiles, json.loads(args.self_test.read_bytes()))
+        if chosen.bundle:
+            selftest.prove_all(profiles, json.loads(args.self_test.read_bytes()))
         if wiring(chosen, profiles).keys() != profiles.keys():
             raise PirdError(
                 "the bundle has a bus that is not connected; build a kit with each --bus"

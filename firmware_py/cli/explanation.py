@@ -167,6 +167,8 @@ def _armed(name: str, can_id: int, profile: Profile, grader: Grader) -> str:
     words += f" and {len(places) - MAX_FIELDS} more" * (len(places) > MAX_FIELDS)
     words += f" for steps from {rows['limit_us'][0] / 1000:.1f} ms" if name == "clock" else ""
     words += "; another of its rules misfired in training" * dropped
+    if profile.graded and grader.is_promoted(can_id, name):
+        return f"{words}; it has a track record, so it gives alerts"
     if profile.graded and grader.is_proven(can_id, name):
         return f"{words}; training proved the structure, so it gives alerts"
     return words + "; alone, it gives anomalies" * (profile.graded and not check.contradicts)

@@ -66,8 +66,9 @@ def _can_id(text: str) -> int:
 
 def execute(args: argparse.Namespace) -> int:
     from firmware_py.bundle.folder import load_chosen
-    from firmware_py.bundle.suppressions import entries_for_today
+    from firmware_py.bundle.suppressions import entries_for_today, warn_of_unknown_ids
     from firmware_py.logs import find_logs
+    from firmware_py.logs.pulled import run_of_clip
     from firmware_py.model.profile import with_setting
 
     args = argparse.Namespace(**{**DEFAULTS, "more": [], **vars(args)})
@@ -86,6 +87,13 @@ def execute(args: argparse.Namespace) -> int:
                 raise
             print(f"error: {cli.printable(explain(error))}", file=sys.stderr)
             failed = True
+    if not failed:
+        warn_of_unknown_ids(args.suppress, entries, profiles.values(), output.heard)
+    if any(run_of_clip(path.name) for path in paths):
+        logger.warning(
+            "a clip may not show its incident again, so a quiet scan of it proves nothing; "
+            "`python -m training evaluate` on the pulled folder compares with the journal"
+        )
     for words in unjudged:
         if args.fail_on_alert:
             print(f"error: {cli.printable(words)}", file=sys.stderr)
@@ -126,6 +134,7 @@ def _scan(
         explanation = Explanation(args.explain, profiles, buses)
         output.count(explanation.scan(batches))
         print(*map(cli.printable, explanation.lines(path)), sep="\n")
+    output.heard.update(*(engine.mutes.heard for engine in buses.engines.values()))
     heard = {bus: engine for bus, engine in buses.engines.items() if engine.counts.frames}
     return [
         _why_not(f"{path} [{bus}]" if bus else str(path), engine)
@@ -145,6 +154,7 @@ class _Output:
         from firmware_py.events import Encoder
 
         self.alerts = self.last_incident = 0
+        self.heard: set[int] = set()  # the IDs of the suppression file that the traffic has
         self._text, self._names_files, self._encoder = text, names_files, Encoder()
 
     def count(self, events: Iterable[Event]) -> None:

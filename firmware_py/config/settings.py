@@ -66,6 +66,8 @@ class Settings:
     format: str = _setting("json", str, "json|ocsf", "of the records for MQTT and syslog")
     metrics: Path | None = _setting(None, Path, "FILE.prom", "keep Prometheus metrics here")
     anomalies_as_alerts: bool = _setting(False, bool, "", "make every anomaly an alert")
+    record: Path | None = _setting(None, Path, "DIR", "keep every drive here; it needs no bundle")
+    record_mb: float = _setting(2000.0, float, "MB", "the most that the drives take", 0.01, 6000)
 
     @property
     def acknowledges(self) -> bool:

@@ -79,6 +79,8 @@ class Decider:
         found: Mapping[Check, Iterable[Flags]],
     ) -> None:
         self._checks = list(found)
+        if traffic.unknown is not None:
+            self.mutes.hear(traffic.unknown.frames.can_id)
         steps: list[Step] = [(c.position, partial(self._note_condition, c)) for c in conditions]
         steps += [(v.position, partial(self._note_verdict, v)) for v in verdicts]
         steps += [(c.position, partial(self._note_change, c)) for c in traffic.changes]

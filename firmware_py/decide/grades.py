@@ -7,6 +7,7 @@ one ID or ECU are an alert if they share none. A track record in the bundle clea
 from __future__ import annotations
 
 from firmware_py.can.recent import Recent
+from firmware_py.checks import rule_key
 from firmware_py.checks.base import BUS, Harmless, Role, Rule
 from firmware_py.decide.debounce import Episode, Grade
 from firmware_py.events import ALERT, ANOMALY
@@ -60,6 +61,9 @@ class Grader:
     def is_proven(self, can_id: int, check: str) -> bool:
         return self._takes_structure_on_trust or (can_id, check) in self._proven
 
+    def is_promoted(self, can_id: int, check: str) -> bool:
+        return rule_key(can_id, check) in self._quiet_s
+
     def grade(self, episode: Episode, t_us: int) -> Grade:
         """Of an episode that has just been confirmed."""
         signs = self._signs.get(episode.can_id, t_us) or {}
@@ -80,8 +84,8 @@ class Grader:
             if not harmless & self._harmless(other) and (means or rule.role is not Role.SUPPORTS):
                 why = f"no one harmless event explains both {other.rule.sign} and {rule.sign}"
                 return Grade(ALERT, TWO_SIGNS, f"{means}: " * bool(means) + why)
-        if quiet_s := self._quiet_s.get((episode.can_id, episode.check)):
-            why = f"this vehicle never showed {rule.sign} in {quiet_s / 3600:,.1f} hours"
+        if quiet_s := self._quiet_s.get(rule_key(episode.can_id, episode.check)):
+            why = f"this vehicle seldom or never showed {rule.sign} in {quiet_s / 3600:,.1f} hours"
             return Grade(ALERT, "track_record", why)
         why = next(f"{words} could cause this" for one, words in WORDS.items() if one in harmless)
         unproven = "training has not proven this ID's structure, so " * rule.provable

@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
 from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.base import BUS, Rule
 from firmware_py.config.suppress_file import WHOLE_BUS, Entry
 from firmware_py.decide.debounce import Describe
+from firmware_py.frames import Array
 
 NOTICES = tuple(dict.fromkeys(reason for check in CHECKS.values() for reason in check.notices))
 REASONS = (*CHECKS, *NOTICES)
@@ -25,6 +28,7 @@ class Mutes:
     def __init__(self, entries: Sequence[Entry] = (), channel: str | None = None) -> None:
         """`entries` are those in force: the engine knows no date."""
         self.counts = Counter[int]()  # flags, by the entry's line
+        self.heard: set[int] = set()  # the IDs that entries name, and that only the traffic has
         self._by_id: dict[int | None, list[Entry]] = {}
         for entry in entries:
             if entry.channel in (None, channel):
@@ -52,6 +56,14 @@ class Mutes:
             return False
         self.counts[matches[0].line] += 1
         return True
+
+    def may_drop(self, can_id: int, check: str) -> bool:
+        return bool(self._naming(can_id, REPLACED.get(check, check)))
+
+    def hear(self, can_ids: Array) -> None:
+        """Of frames that training never saw."""
+        if self._by_id:
+            self.heard.update(i for i in np.unique(can_ids).tolist() if i in self._by_id)
 
     def _naming(self, can_id: int, reason: str) -> list[Entry]:
         entries = (*self._by_id.get(can_id, ()), *self._by_id.get(None, ()))

@@ -10,7 +10,7 @@ import numpy as np
 
 from firmware_py.can.streams import NEVER, find_slots
 from firmware_py.decide.mutes import as_field
-from firmware_py.engine.pipeline import Counts, Engine
+from firmware_py.engine.pipeline import Counts, Engine, Listener
 from firmware_py.events import Event, event
 from firmware_py.frames import US, FrameBatch
 from firmware_py.model.profile import Profile
@@ -25,7 +25,10 @@ class Buses:
         self, profiles: Mapping[Bus, Profile], counts: Mapping[Bus, Counts] | None = None
     ) -> None:
         """Buses that take over from others continue their `counts`."""
-        self.engines = {bus: Engine(p, (counts or {}).get(bus)) for bus, p in profiles.items()}
+        self.engines = {
+            bus: (Engine if len(profile.ids) else Listener)(profile, (counts or {}).get(bus))
+            for bus, profile in profiles.items()
+        }
         self.next_number = 1
         self._fast = {bus: p.ids["can_id"][fast_ids(p.ids)] for bus, p in profiles.items()}
         # When each other bus's fast IDs were first heard on this one.

@@ -58,7 +58,8 @@ class Engine:
         self.workshop = False  # set by the operator: what a workshop does is a notice
         self.on_confirm: Callable[[Episode], None] | None = None
         self.on_flag: Observer | None = None
-        self._profile = profile
+        self.on_traffic: Callable[[Traffic], None] | None = None  # once it has been judged
+        self.profile = profile
         self._timeline, self._router = Timeline(), Router(profile.ids, profile.tables.get("groups"))
         self._now_us = self._frame_us = self._woke_us = NEVER
         self._offset_us = 0
@@ -184,7 +185,7 @@ class Engine:
                 for stretch in self._timeline.stretches(batch):
                     if stretch.leap_us or self.asleep:
                         events += self._resume(stretch)
-                    self._examine(self._router(stretch.frames, stretch.behind))
+                    self._examine(stretch)
                     events += self._take()
         return events
 
@@ -194,11 +195,12 @@ class Engine:
 
     def _restart_checks(self) -> None:
         self._checks.clear()  # or the old tables and the new would be in memory together
-        self._checks += [CHECKS[name](self._profile) for name in self._profile.checks]
-        paper = self._profile.model is not None and self._profile.model.paper
+        profile = self.profile
+        self._checks += [CHECKS[name](profile) for name in profile.checks]
+        paper = profile.model is not None and profile.model.paper
         wanted = not paper and any(check.reads_model for check in self._checks)
-        self._timing = TimingModel(self._profile) if wanted else None
-        self._lookout = Lookout(self._profile, self._checks)
+        self._timing = TimingModel(profile) if wanted else None
+        self._lookout = Lookout(profile, self._checks)
 
     def _sleep(self, t_us: int) -> None:
         """What comes after is judged as it would be alone."""
@@ -227,8 +229,8 @@ class Engine:
         self.asleep = False
         return events
 
-    def _examine(self, traffic: Traffic) -> None:
-        decider = self._decider
+    def _examine(self, stretch: Stretch) -> None:
+        decider, traffic = self._decider, self._router(stretch.frames, stretch.behind)
         decider.mutes, decider.workshop = self.mutes, self.workshop
         decider.on_confirm, decider.on_flag = self.on_confirm, self.on_flag
         verdicts, conditions = self.fit.follow(traffic)
@@ -238,6 +240,8 @@ class Engine:
         self._frame_us = int(traffic.frames.t_us[-1])
         self._now_us = max(self._now_us, self._frame_us)
         self.armed |= bool(traffic.awake[-1])
+        if self.on_traffic:
+            self.on_traffic(traffic)
 
     def _take(self) -> list[Event]:
         """The events so far, moved from the engine's clock to the frames' own."""
@@ -247,3 +251,13 @@ class Engine:
             self.counts.alerts += item["event"] == ALERT
             self.counts.anomalies += item["event"] == ANOMALY
         return events
+
+
+class Listener(Engine):
+    """For a profile without IDs. It counts frames and follows the bus's sleep, and judges none."""
+
+    def offer(self, frames: FrameBatch) -> list[Event]:
+        return self.feed(frames)
+
+    def _examine(self, stretch: Stretch) -> None:
+        self._now_us = self._frame_us = int(stretch.frames.t_us[-1])

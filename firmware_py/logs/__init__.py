@@ -16,6 +16,7 @@ from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.host.wildcards import matches, only_match
 from firmware_py.logs.candump import bus_name
 from firmware_py.logs.formats import detect
+from firmware_py.logs.pulled import log_folders
 from firmware_py.logs.source import Chunk
 from firmware_py.logs.text import MAX_SECONDS
 from firmware_py.logs.times import refuse_if_backwards, warn_if_impossible
@@ -144,14 +145,13 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
     for path in chain.from_iterable(map(matches, paths)):
         logs = [path]
         if path.is_dir():
-            folder = (
-                path / "captures" if any(path.glob("captures/frames-*")) else path
-            )  # `deploy pull`'s
-            logs = sorted(p for p in folder.glob("*") if _is_log(p))
+            folders = log_folders(path)
+            logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
             if not logs:
                 raise LogError(f"{path} holds no CAN log; name the files, or another folder")
-            if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):
-                logger.warning("left out: %s and any other folders in %s", inner.parent, folder)
+            for folder in folders:
+                if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):
+                    logger.warning("left out: %s and any other folders in %s", inner.parent, folder)
         for log in logs:
             found.setdefault(log.resolve(), log)
     return list(found.values())

@@ -32,6 +32,18 @@ PROOFS = np.dtype(
 )
 PROVEN_STRUCTURE, TRACK_RECORD = 1, 2
 
+# How each rule did on held-out parts of the training. Only export reads it.
+HELD_OUT = np.dtype(
+    [
+        ("can_id", "<u4"),
+        ("check", "S12"),
+        ("seconds", "<u4"),  # armed with the vehicle on
+        ("recorded_seconds", "<u4"),  # of those, in drives that a gateway recorded
+        ("fired", "<u4"),
+    ]
+)
+READY, NOT_READY = "ready", "not ready"
+
 
 @dataclass(frozen=True)
 class Model:
@@ -73,6 +85,16 @@ class Profile:
         """`by_slot` for a table with at most one row for each ID."""
         spread, filled = self.by_slot(table)
         return spread[:, 0], filled[:, 0]
+
+
+UNTRAINED = Profile((), {"ids": np.zeros(0, IDS)})  # for a gateway that only records
+
+
+def verdict_of(origin: Any) -> str | None:
+    """READY or NOT_READY; None for a bundle from before export gave a verdict."""
+    readiness = origin.get("readiness") if isinstance(origin, Mapping) else None
+    verdict = readiness.get("verdict") if isinstance(readiness, Mapping) else None
+    return verdict if verdict in (READY, NOT_READY) else None
 
 
 def with_setting(

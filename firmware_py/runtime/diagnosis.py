@@ -45,7 +45,8 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
         simulated = ", SIMULATED" * any(p.origin.get("simulated") for p in profiles.values())
         ids = sum(len(profile.ids) for profile in profiles.values())
         wired = wiring(settings, profiles)
-        yield Finding(True, "bundle", f"{ids} IDs, self-test passed{signed}{simulated}")
+        text = f"{ids} IDs, self-test passed{signed}{simulated}"
+        yield Finding(True, "bundle", text if ids else "none yet, so the gateway only records")
     except (PirdError, OSError) as error:
         yield Finding(False, "bundle", str(error))
     if settings.suppress:
@@ -108,7 +109,7 @@ def _bus(settings: Settings, bus: Bus, profiles: Mapping[Bus, Profile]) -> Itera
     text = f"{heard.frames} frames and {heard.errors} errors in {LISTEN_S:g} s"
     if heard.frames > heard.errors:
         yield Finding(True, "traffic", text)
-        yield from [_fit(profiles, bus, frames)] if bus in profiles else []
+        yield from [_fit(profiles, bus, frames)] if settings.bundle and bus in profiles else []
     else:
         quiet = "the ignition, the wires, the socket and the bitrate"
         cause = "the bitrate and the crystal" if heard.errors else quiet

@@ -16,12 +16,12 @@ from firmware_py import sources
 from firmware_py.bundle import load_bundle, load_buses
 from firmware_py.bundle.signature import verify
 from firmware_py.config.settings import Settings
-from firmware_py.config.wiring import wiring
+from firmware_py.config.wiring import named_buses, wiring
 from firmware_py.engine.buses import Bus, Buses
 from firmware_py.errors import PirdError
 from firmware_py.events import ALERT, Event, event
 from firmware_py.frames import US
-from firmware_py.model.profile import Profile, with_setting
+from firmware_py.model.profile import UNTRAINED, Profile, with_setting
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.runtime.signals import Signals
 from firmware_py.runtime.systemd import Systemd
@@ -43,12 +43,16 @@ def load_profile(settings: Settings) -> Profile:
 
 
 def load_profiles(settings: Settings) -> dict[Bus, Profile]:
+    if settings.record and not settings.bundle:
+        return dict.fromkeys(named_buses(settings) or [None], UNTRAINED)
     return with_setting(load_buses(*_bundle_and_checker(settings)), settings.anomalies_as_alerts)
 
 
 def _bundle_and_checker(settings: Settings) -> tuple[Path, Callable[[Path, bytes], None] | None]:
     if settings.bundle is None:
-        raise PirdError("no bundle; give --bundle DIR, or `bundle` in the --config file")
+        raise PirdError(
+            "no bundle; give --bundle DIR, or `bundle` in the --config file, or only --record DIR"
+        )
     return settings.bundle, partial(verify, settings.trusted_key) if settings.trusted_key else None
 
 
@@ -68,6 +72,7 @@ class Gateway:
             logger.warning("the bundle's bus %s has no interface, and is not watched", bus)
         self._buses = Buses({bus: profiles[bus] for bus in wired})
         self._reporter = Reporter(settings, next(iter(profiles.values())).digest)
+        self._reporter.follow(self._buses.engines)
         self._tuning = Tuning(settings, self._reporter.notify)
         self._watches = [
             Watch(
@@ -110,7 +115,7 @@ class Gateway:
             if not self._take_frames(watch, longest_s):
                 self._reporter.send(self._buses.tick(watch.bus, watch.receiver.now_us()))
         self._reload_if_asked()
-        self._reporter.update(self._now_us())
+        self._reporter.update(self._now_us(), all(w.receiver.source for w in self._watches))
         if time.monotonic() >= self._status_s:
             self._send_status()
         self._systemd.feed_watchdog()
@@ -123,11 +128,11 @@ class Gateway:
         for frames, lost in batches:
             if lost is not None:
                 engine.note_loss(lost)
+                watch.lost = (watch.lost or 0) + lost
             if len(frames):
+                self._reporter.see(watch.as_logged(frames), watch.name)
                 self._reporter.send(self._buses.offer(watch.bus, frames))
                 watch.lag_us = max(watch.lag_us, watch.receiver.now_us() - int(frames.t_us[0]))
-                if self._reporter.captures:
-                    self._reporter.captures.see(frames, watch.name)
         return engine.counts.frames + engine.counts.remote_frames > before
 
     def _reload_if_asked(self) -> None:
@@ -145,6 +150,7 @@ class Gateway:
             if buses:
                 self._reporter.send(self._buses.finish())
                 buses.next_number, self._buses = self._buses.next_number, buses
+                self._reporter.follow(buses.engines)
             self._reporter.bundle = profiles[0].digest
             trained = sum(len(profile.ids) for profile in profiles)
             when = "now" if buses else "it is unchanged: still"
@@ -180,6 +186,10 @@ class Gateway:
             uptime_s=round(now_s - self._started_s),
             next_s=self._settings.heartbeat_s,
         )
+        if self._reporter.drives:
+            status["recorded"] = self._reporter.drives.status
+        if not self._settings.bundle:
+            status["detecting"] = False
         if left_s := self._tuning.workshop_s:
             status["workshop_s"] = math.ceil(left_s)
         self._reporter.send([self._with_unsent(status)])

@@ -6,18 +6,23 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from firmware_py.config.settings import Settings
+from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import ALERT, ANOMALY, Encoder, Event, notice, urgency_kind
+from firmware_py.frames import FrameBatch
+from firmware_py.runtime.look_back import look_back_s
 from firmware_py.sinks.base import Sink
 from firmware_py.sinks.captures import Captures
+from firmware_py.sinks.drives import MB, Drives
 from firmware_py.sinks.journal import Journal
 from firmware_py.sinks.records import FORMATS, Record
 from firmware_py.sinks.serial_port import SerialPort
 from firmware_py.sinks.stdout import Stdout
+from firmware_py.sinks.track import Track
 
 FLUSH_S = 3.0  # how long the sinks get at the end
 NETWORK_HEARTBEAT_S = 60.0  # a vehicle pays for its data
@@ -27,9 +32,10 @@ class Reporter:
     def __init__(self, settings: Settings, bundle: str = "") -> None:
         self.bundle = bundle  # its digest
         self._vehicle = settings.vehicle or socket.gethostname()
-        self._encoder = Encoder(run=os.urandom(4).hex())
+        self._encoder = Encoder(run := os.urandom(4).hex())
+        self._engines: Mapping[str | None, Engine] = {}
         self._notices: deque[tuple[str, str, dict[str, Any]]] = deque(maxlen=64)
-        quota_bytes = int(settings.quota_mb * 1e6)
+        quota_bytes = int(settings.quota_mb * MB)
         self._sinks: list[Sink[bytes]] = []
         if settings.serial:
             self._sinks.append(SerialPort(settings.serial, settings.baud, self.notify))
@@ -38,32 +44,52 @@ class Reporter:
             self._sinks.append(Journal(settings.journal, quota_bytes, self.notify))
         self._back_ends = list(self._open_back_ends(settings))
         self._heartbeat_s = 0.0
-        self.captures = None
+        self.captures = self.drives = self._track = None
         if settings.captures:
             self.captures = Captures(settings.captures, quota_bytes, settings.iface, self.notify)
+        if settings.record:
+            self.drives = Drives(settings.record, int(settings.record_mb * MB), run, self.notify)
+        # What a bench replays says nothing of a vehicle.
+        if settings.journal and settings.bundle and not settings.bench:
+            self._track = Track(settings.journal, quota_bytes, self.notify)
+
+    def follow(self, engines: Mapping[str | None, Engine]) -> None:
+        """The engines whose events come from now on."""
+        self._engines = engines
+        if self._track:
+            self._track.follow(engines)
+
+    def see(self, frames: FrameBatch, bus: str) -> None:
+        if self.captures:
+            self.captures.see(frames, bus)
+        if self.drives:
+            self.drives.see(frames, bus)
 
     def notify(self, reason: str, detail: str, **fields: Any) -> None:
         """Queue a notice, from any thread."""
         self._notices.append((reason, detail, fields))
 
-    def update(self, t_us: int) -> None:
-        """Call after every poll, with the time on the frames' clock."""
+    def update(self, t_us: int, listening: bool = True) -> None:
+        """Call after every poll, with the frames' time, and whether every interface is up."""
         while self._notices:
             reason, detail, fields = self._notices.popleft()
             self.send([notice(t_us, reason, detail, **fields)])
         if self.captures:
             self.captures.update()
+        if self.drives:
+            self.drives.update(listening)
+        if self._track:
+            self._track.update(any(engine.vehicle_on for engine in self._engines.values()))
 
     def send(self, events: Iterable[Event]) -> None:
         for event in events:
+            if event["event"] in (ALERT, ANOMALY, "escalate"):
+                event = {**event, **self._evidence(event)}
             line = self._encoder.line(event)
             for sink in self._sinks:
                 sink.put(line, urgency_kind(event))
             if self._back_ends:
                 self._forward(event)
-            if self.captures and event["event"] in (ALERT, ANOMALY, "escalate"):
-                grade = str(event.get("grade", event["event"]))
-                self.captures.trigger(f"{self._encoder.run}-{event['incident']}", grade)
 
     def unsent(self) -> dict[str, int]:
         """How much each sink has had to drop, if any."""
@@ -73,6 +99,18 @@ class Reporter:
         deadline_s = time.monotonic() + FLUSH_S
         for sink in self._all():
             sink.close(deadline_s)
+
+    def _evidence(self, event: Event) -> Event:
+        """What it takes to see this event again: the bundle, and the frames, which it has saved."""
+        fields = {"bundle": self.bundle} if self.bundle else {}
+        if self.captures:
+            engine = self._engines.get(event.get("channel"))
+            fields["capture"] = self.captures.trigger(
+                f"{self._encoder.run}-{event['incident']}",
+                str(event.get("grade", event["event"])),
+                look_back_s(event, engine.profile if engine else None),
+            )
+        return fields
 
     def _record(self, event: Event) -> Record:
         run, seq = self._encoder.run or "", self._encoder.seq
@@ -108,4 +146,8 @@ class Reporter:
             yield Metrics(settings.metrics, settings.iface, self.notify)
 
     def _all(self) -> list[Sink[Any]]:
-        return [*self._sinks, *self._back_ends, *filter(None, [self.captures])]
+        return [
+            *self._sinks,
+            *self._back_ends,
+            *filter(None, [self._track, self.drives, self.captures]),
+        ]

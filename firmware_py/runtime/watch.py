@@ -9,6 +9,8 @@ from functools import partial
 from firmware_py.config.settings import Settings
 from firmware_py.engine import Engine
 from firmware_py.events import ALERT, Event
+from firmware_py.frames import LOSS, FrameBatch
+from firmware_py.logs.text import loss_data
 from firmware_py.runtime.receiver import IDLE_WAIT_S, Notify, Receiver
 from firmware_py.sources.base import Source
 
@@ -24,6 +26,15 @@ class Watch:
             settings.iface, open_source, partial(notify, channel=bus) if bus else notify
         )
         self.lag_us = 0  # the longest that a frame waited since the last heartbeat
+        self.lost: int | None = None  # frames since the last that came; 0 if nobody counted
+
+    def as_logged(self, frames: FrameBatch) -> FrameBatch:
+        """After a mark for the loss before them, which a reader must know to judge them alike."""
+        if self.lost is None:
+            return frames
+        mark = FrameBatch.from_rows([(int(frames.t_us[0]), LOSS, loss_data(self.lost))])
+        self.lost = None
+        return FrameBatch.concatenate([mark, frames])
 
     def status(self, engine: Engine) -> Event:
         counts, lag_us, self.lag_us = engine.counts.as_fields(), self.lag_us, 0

@@ -1,99 +1,169 @@
-"""The frames around each incident, as candump logs."""
+"""The frames around each incident, as candump logs that reach back far enough to show it again."""
 
 from __future__ import annotations
 
 import time
-from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections import defaultdict, deque
+from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
+from typing import NamedTuple
 
 from firmware_py.events import ALERT, ANOMALY
-from firmware_py.frames import FrameBatch
+from firmware_py.frames import CLASSIC_BYTES, FrameBatch
 from firmware_py.logs.candump import bus_name, format_lines
 from firmware_py.sinks.base import Notify, Sink
-from firmware_py.sinks.folder import Folder, by_grade
+from firmware_py.sinks.folder import FILES, Folder, by_grade
 
-BEFORE_S = 6.0  # reaches back past the start of an attack that took seconds to confirm
+BEFORE_S = 12.0  # the checks take 4 s to start, and up to 6 s to confirm two signs
+LONGEST_BEFORE_S = 130.0  # twice the minute over which the slowest checks count
 AFTER_S = 4.0
 FLUSH_S = 0.25
-MAX_HELD_FRAMES = 60_000
+MAX_HELD_FRAMES = 200_000  # of each bus, which is 4.4 MB
+FD_WEIGHT = 4  # a frame of 64 bytes counts as this many, in memory and on disk
 WRITE_FRAMES = 2048
+LINE_BYTES = 52  # of a classic frame, at most
+LEAD_PART = 3  # of a quota: the most for the frames before an incident
+
+_Write = tuple[Folder, str, list[tuple[str, FrameBatch]]]  # a file's name, and frames by bus
 
 
-class _Recording:
-    """The latest frames, and the incident that they are being saved for, if there is one.
-
-    Each bus has a store of its own, so a flood on one leaves the other's past alone.
-    """
-
-    def __init__(self, folder: Folder) -> None:
-        self.folder, self.label, self.until_s, self.flush_s = folder, "", 0.0, 0.0
-        self._held = defaultdict[str, deque[tuple[float, FrameBatch]]](deque)
-        self._held_frames = Counter[str]()
-
-    def see(self, frames: FrameBatch, bus: str) -> None:
-        self._held[bus].append((time.monotonic(), frames))
-        self._held_frames[bus] += len(frames)
-
-    def forget_old(self, now_s: float) -> None:
-        for bus, held in self._held.items():
-            while held and (
-                now_s - held[0][0] > BEFORE_S or self._held_frames[bus] > MAX_HELD_FRAMES
-            ):
-                self._held_frames[bus] -= len(held.popleft()[1])
-
-    def take(self) -> Iterator[tuple[str, FrameBatch]]:
-        for bus, held in self._held.items():
-            whole = FrameBatch.concatenate(frames for _, frames in held)
-            yield from ((bus, part) for part in whole.split(WRITE_FRAMES))
-        self._held.clear()
-        self._held_frames.clear()
+class _Piece(NamedTuple):
+    number: int
+    at_s: float  # when its last frame arrived
+    frames: FrameBatch
 
 
-class Captures(Sink[tuple[Folder, str, str, FrameBatch]]):
-    """Each grade has its own recording and files, so an anomaly takes nothing from an alert."""
+def _weight(frames: FrameBatch) -> int:
+    return FD_WEIGHT if frames.data.shape[1] > CLASSIC_BYTES else 1
+
+
+class _History:
+    """The latest frames of one bus, so that a flood on another leaves them alone."""
+
+    def __init__(self) -> None:
+        self.fresh: list[FrameBatch] = []
+        self.pieces: deque[_Piece] = deque()
+        self._held = 0
+
+    def gather(self, number: int, now_s: float) -> None:
+        if self.fresh:
+            frames, self.fresh = FrameBatch.concatenate(self.fresh), []
+            self.pieces.append(_Piece(number, now_s, frames[-MAX_HELD_FRAMES:]))
+            self._held += len(self.pieces[-1].frames) * _weight(frames)
+        while self.pieces and (
+            now_s - self.pieces[0].at_s > LONGEST_BEFORE_S
+            or (self._held > MAX_HELD_FRAMES and len(self.pieces) > 1)
+        ):
+            frames = self.pieces.popleft().frames
+            self._held -= len(frames) * _weight(frames)
+
+
+@dataclass
+class _Clip:
+    name: str
+    first: int  # the number of its first piece
+    next: int  # and of the first that it lacks
+    until_s: float
+    room: int  # frames, before a further incident starts another clip
+    open: bool = True
+
+
+class Captures(Sink[_Write]):
+    """Each grade has its own clips and files, so an anomaly takes nothing from an alert."""
 
     name = "captures"
-    capacity = 128
+    capacity = 256  # a whole history for each grade
     by_urgency = True
 
     def __init__(self, path: Path, quota_bytes: int, bus: str, notify: Notify) -> None:
         folders = by_grade(path, "frames", ".log", quota_bytes)
-        self._recordings = dict(zip((ALERT, ANOMALY), map(_Recording, folders), strict=True))
-        self._bus = bus
+        self._folders = dict(zip((ALERT, ANOMALY), folders, strict=True))
+        self._bus, self._histories = bus, defaultdict[str, _History](_History)
+        self._clips: dict[str, _Clip] = {}  # the latest of each grade
+        self._number, self._flush_s = 0, 0.0
         super().__init__(notify)
 
     def see(self, frames: FrameBatch, bus: str | None = None) -> None:
-        for recording in self._recordings.values():
-            recording.see(frames, bus or self._bus)
+        self._histories[bus or self._bus].fresh.append(frames)
 
-    def trigger(self, label: str, grade: str = ALERT) -> None:
-        """An incident of the same grade during a capture prolongs it."""
-        recording = self._recordings[grade]
-        recording.label = recording.label or label
-        recording.until_s = time.monotonic() + AFTER_S
+    def trigger(self, label: str, grade: str = ALERT, before_s: float = BEFORE_S) -> str:
+        """Returns the file's name. If the latest clip has all the frames before, it goes on."""
+        now_s, folder, clip = time.monotonic(), self._folders[grade], self._clips.get(grade)
+        self._gather(now_s)
+        quota_frames = folder.quota_bytes // LINE_BYTES
+        first, lead = self._lead(now_s - before_s, quota_frames // LEAD_PART)
+        if not (clip and clip.first <= first <= clip.next and clip.room > 0):
+            self._flush(grade)
+            room = lead + max(lead, quota_frames // FILES)
+            clip = self._clips[grade] = _Clip(folder.new_name(label), first, first, now_s, room)
+        clip.until_s, clip.open = now_s + AFTER_S, True
+        self._flush(grade)
+        return clip.name
 
     def update(self) -> None:
         """Call after every poll."""
         now_s = time.monotonic()
-        for grade, recording in self._recordings.items():
-            if recording.label and now_s >= min(recording.flush_s, recording.until_s):
-                self._flush(grade)
-                recording.flush_s = now_s + FLUSH_S
-                recording.label = recording.label if now_s < recording.until_s else ""
-            recording.forget_old(now_s)
+        ending = [clip for clip in self._clips.values() if clip.open and now_s >= clip.until_s]
+        if ending or now_s >= self._flush_s:
+            self._flush_all(now_s)
+        for clip in ending:
+            clip.open = False
 
     def close(self, deadline_s: float) -> None:
-        for grade, recording in self._recordings.items():
-            if recording.label:
-                self._flush(grade)
+        self._flush_all(time.monotonic())
         super().close(deadline_s)
 
-    def _flush(self, grade: str) -> None:
-        recording = self._recordings[grade]
-        for bus, frames in recording.take():
-            self.put((recording.folder, recording.label, bus, frames), grade)
+    def _gather(self, now_s: float) -> None:
+        for history in self._histories.values():
+            history.gather(self._number, now_s)
+        self._number += 1
 
-    def _write(self, item: tuple[Folder, str, str, FrameBatch]) -> None:
-        folder, label, bus, frames = item
-        folder.append(format_lines(frames, bus_name(bus)), label)
+    def _pieces(self, first: int = 0) -> list[tuple[str, _Piece]]:
+        """Of all buses, in the order of their arrival."""
+        found = [
+            (bus, piece)
+            for bus, history in self._histories.items()
+            for piece in takewhile(lambda piece: piece.number >= first, reversed(history.pieces))
+        ]
+        return sorted(found, key=lambda pair: pair[1].number)
+
+    def _lead(self, since_s: float, most_frames: int) -> tuple[int, int]:
+        """The number of the piece to begin with, and the frames from there on."""
+        first, lead = self._number, 0
+        for _, (number, at_s, frames) in reversed(self._pieces()):
+            weight = len(frames) * _weight(frames)
+            if at_s < since_s or lead + weight > most_frames:
+                break
+            first, lead = number, lead + weight
+        return first, lead
+
+    def _flush_all(self, now_s: float) -> None:
+        self._gather(now_s)
+        self._flush_s = now_s + FLUSH_S
+        for grade in self._clips:
+            self._flush(grade)
+
+    def _flush(self, grade: str) -> None:
+        if not ((clip := self._clips.get(grade)) and clip.open):
+            return
+        parts, count = list[tuple[str, FrameBatch]](), 0
+        for bus, (_, _, frames) in self._pieces(clip.next):
+            clip.room -= len(frames) * _weight(frames)
+            for part in frames.split(WRITE_FRAMES):
+                parts.append((bus, part))
+                count += len(part)
+                if count >= WRITE_FRAMES:
+                    self.put((self._folders[grade], clip.name, parts), grade)
+                    parts, count = [], 0
+        if parts:
+            self.put((self._folders[grade], clip.name, parts), grade)
+        clip.next = self._number
+
+    def _write(self, item: _Write) -> None:
+        folder, name, parts = item
+        lines = b"".join(format_lines(frames, bus_name(bus)) for bus, frames in parts)
+        if folder.sizes.get(name, 0) + len(lines) <= folder.quota_bytes:
+            folder.extend(name, lines)
+        else:
+            self.dropped += 1

@@ -28,6 +28,9 @@ HELP = {
     "interface_up": "Whether the interface is open.",
     "bus_awake": "Whether frames arrive.",
     "bundle_mismatch": "Whether alerts are off because the bundle is for another bus.",
+    "detecting": "Whether the gateway has a bundle, and does not only record.",
+    "recorded_seconds": "How long the drives on the gateway are.",
+    "recorded_bytes": "The room that they take.",
     "workshop_seconds": "What is left of a workshop's allowance.",
     "unsent_records_total": "What an output had to drop.",
 }
@@ -51,6 +54,10 @@ def _samples(record: Record, iface: str) -> Iterator[Sample]:
     yield "info", {"bundle": record.bundle, "run": record.run, "version": __version__}, 1
     yield "heartbeat_timestamp_seconds", {}, round(record.time_s, 3)
     yield "workshop_seconds", {}, status.get("workshop_s", 0)
+    yield "detecting", {}, status.get("detecting", True)
+    if recorded := status.get("recorded"):
+        yield "recorded_seconds", {}, recorded["seconds"]
+        yield "recorded_bytes", {}, round(recorded["mb"] * 1e6)
     for output, count in status.get("unsent", {}).items():
         yield "unsent_records_total", {"output": output}, count
     for channel, bus in status.get("buses", {iface: status}).items():

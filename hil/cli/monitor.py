@@ -39,7 +39,7 @@ def configure(parser: cli.Parser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from firmware_py.cli.display import recorded_time, show, wants_colour
-    from hil.monitor.journal import read_journals
+    from firmware_py.logs.journal import read_journals
 
     journals = getattr(args, "journal", [])
     if bool(journals) == bool(args.serial):

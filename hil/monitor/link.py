@@ -10,11 +10,10 @@ from collections.abc import Iterator
 import serial
 
 from firmware_py.errors import PirdError
-from firmware_py.events import Event, decode
+from firmware_py.events import MAX_LINE_BYTES, Event, decode
 from firmware_py.sinks.serial_port import open_port
 
 READ_TIMEOUT_S = 0.2
-MAX_LINE_BYTES = 8192
 MAX_PENDING = 4096
 USUAL_HEARTBEAT_S = 2.0
 MISSED_HEARTBEATS = 3

@@ -13,9 +13,11 @@ from firmware_py.bundle.folder import load_chosen
 from firmware_py.cli import printable
 from firmware_py.cli.columns import table
 from firmware_py.errors import PirdError
-from firmware_py.model.profile import Profile
+from firmware_py.model.profile import Profile, verdict_of
+from training.learning import threats
 from training.learning.coverage import PAYLOAD_CHECKS, TIMING_CHECKS, bus_checks, covered
 from training.learning.protection import changes, protection
+from training.report.standing import coverage_lines, readiness_lines, track_record_line
 
 CAPTURES_LISTED = 20
 
@@ -29,13 +31,16 @@ def show_bundle(folder: Path, as_json: bool, channel: str | None = None) -> None
         rows = protection(profile)
         title = f"{folder}{_of(bus)}: {len(rows)} IDs"
         print(*map(printable, [title, *_sources(profile), ""]), sep="\n")
-        header = ["ID", "period ms", "frames", "seconds", "captures", "protected by"]
+        header = ["ID", "period ms", "frames", "seconds", "captures", "checks"]
         print(table(header, map(_row, rows), digits=0), end="\n\n")
-        print(f"The whole bus: {', '.join(bus_checks(profile)) or 'no check'}.")
-        for kind, share in _shares(profile).items():
-            covered = f"{share['ids']} IDs, {share['traffic']:.0%} of traffic"
-            print(f"{kind.capitalize()} checks: {covered}.")
-        print(end="\n" * bool(bus))
+        if raises := threats.by_id(profile):
+            print(table(threats.ID_HEADER, raises), "", *coverage_lines(profile), "", sep="\n")
+        try:
+            record = profile.origin.get("track_record")
+            lines = [*map(track_record_line, filter(None, [record])), *readiness_lines(profile)]
+        except (LookupError, TypeError, ValueError) as error:
+            raise PirdError(f"the manifest of {folder} is damaged; export it again") from error
+        print(*map(printable, lines), sep="\n", end="\n\n" if bus else "\n")
 
 
 def compare_bundles(
@@ -58,17 +63,18 @@ def compare_bundles(
             }
         )
         return
-    for bus, (found, before, after) in compared.items():
+    for bus, (found, _, _) in compared.items():
         print(printable(f"From {old_folder} to {new_folder}{_of(bus)}:"))
         for change in found:
             print(f"  {change.can_id}: {change}")
         gained, lost = (sum(len(getattr(c, name)) for c in found) for name in ("gained", "lost"))
         print(f"{gained} rule(s) gained and {lost} lost." if found else "  no rule differs notably")
-        for kind in before:
-            print(
-                f"{kind.capitalize()} checks: {before[kind]['ids']} -> {after[kind]['ids']} IDs, "
-                f"{before[kind]['traffic']:.0%} -> {after[kind]['traffic']:.0%} of traffic."
-            )
+        tallies = (threats.tally(threats.claims(own[bus])) for own in (olds, news))
+        rows = (
+            [old[0], *(f"{a} -> {b}" for a, b in zip(old[1:-1], new[1:-1], strict=True))]
+            for old, new in zip(*tallies, strict=True)
+        )
+        print(table(threats.TALLY_HEADER[:-1], rows))
 
 
 def _of(bus: str | None) -> str:
@@ -80,7 +86,8 @@ def _print_json(by_bus: dict[str | None, dict[str, Any]], **first: str) -> None:
 
 
 def _facts(profile: Profile) -> dict[str, Any]:
-    found = {"origin": profile.origin, "bus_checks": bus_checks(profile)}
+    found: dict[str, Any] = {"origin": profile.origin, "bus_checks": bus_checks(profile)}
+    found |= {"verdict": verdict_of(profile.origin)}
     return {**found, "protected": _shares(profile), "ids": protection(profile)}
 
 
@@ -114,7 +121,10 @@ def _listed(captures: list[dict[str, Any]]) -> str:
 
 def _row(row: dict[str, Any]) -> list[object]:
     checks = Counter(rule.partition(" ")[0] for rule in row["rules"])
-    words = [name + f" x{count}" * (count > 1) for name, count in checks.items()] or ["nothing"]
+    words = [
+        name + f" x{count}" * (count > 1) + " (promoted)" * (name in row["promoted"])
+        for name, count in checks.items()
+    ] or ["nothing"]
     name = " ".join(filter(None, [row["can_id"], row["message"]]))
     update = f" (update {row['update']})" if row["update"] else ""
     columns = [row[key] for key in ("period_ms", "frames", "seconds", "captures")]

@@ -3,22 +3,30 @@
 from __future__ import annotations
 
 import argparse
+import json
+import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import write_whole
 from firmware_py.host.wildcards import matches, only_match
+from training.evaluation.limits import limit_in
 from training.learning import options
 from training.report.page import DOCTYPE
 
 if TYPE_CHECKING:
+    from firmware_py.config.suppress_file import Entry
+    from training.evaluation.journal import Comparison
     from training.evaluation.outcomes import Evaluation
     from training.evaluation.simulation import Simulation
 
+logger = logging.getLogger(__name__)
+
 TRIES = 2
+EXIT_OVER_LIMIT = 1
 # A program may have made its arguments itself, without the flags that are newer than it.
 DEFAULTS = {
     "more": (),
@@ -27,7 +35,14 @@ DEFAULTS = {
     "tries": TRIES,
     "scheduler": None,
     "anomalies_as_alerts": False,
+    **dict.fromkeys(("json", "baseline", "max_false_alerts", "min_found")),
 }
+
+
+class _Found(NamedTuple):
+    evaluation: Evaluation
+    simulations: list[Simulation]
+    comparison: Comparison | None = None  # with a gateway's journal
 
 
 def configure(parser: cli.Parser) -> None:
@@ -41,8 +56,22 @@ def configure(parser: cli.Parser) -> None:
         "--report",
         type=cli.output_file(DOCTYPE.encode()),
         metavar="FILE.html",
-        help="also write a page with plots",
+        help="also write a page with plots, and FILE.suppress.toml for its incidents",
     )
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--max-false-alerts",
+        type=limit_in("/h", 1e9),
+        metavar="N|N/h",
+        help=f"exit {EXIT_OVER_LIMIT} with more, in all or an hour",
+    )
+    add(
+        "--min-found",
+        type=limit_in("%", 100),
+        metavar="N|N%",
+        help=f"exit {EXIT_OVER_LIMIT} if fewer attacks raise an alert",
+    )
+    add("--baseline", type=Path, metavar="DIR", help="the gateway's bundle, if --bundle is new")
     cli.add_suppress(parser)
     cli.add_anomalies_as_alerts(parser)
     add(
@@ -62,32 +91,73 @@ def configure(parser: cli.Parser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from firmware_py.cli.columns import table
-    from training.evaluation.outcomes import FALSE_HEADER, HEADER
-    from training.evaluation.simulation import ID_HEADER, KIND_HEADER
+    from training.evaluation.results import failures, figures
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
-    result, simulations = _with_bundle(args) if args.bundle else (_on_road(args), [])
+    found = _with_bundle(args) if args.bundle else _Found(_on_road(args), [])
+    numbers = figures(*found)
+    failed = list(failures(numbers, args.max_false_alerts, args.min_found))
+    limited = args.max_false_alerts or args.min_found
+    if args.json:
+        print(json.dumps({**numbers, "passed": not failed if limited else None, "failed": failed}))
+    else:
+        _show(*found)
+        verdict = [f"FAILED: {why}." for why in failed] or ["Passed: it keeps the limits."]
+        print(
+            *map(cli.printable, ["", *verdict] if limited else ()),
+            sep="\n",
+            end="\n" * bool(limited),
+        )
+    if args.report:
+        _report(args, found)
+    return EXIT_OVER_LIMIT * bool(failed)
+
+
+def _show(result: Evaluation, simulations: list[Simulation], comparison: Comparison | None) -> None:
+    from firmware_py.cli.columns import table
+    from training.evaluation import journal
+    from training.evaluation.outcomes import FALSE_HEADER, HEADER
+    from training.evaluation.simulation import CLAIM_HEADER, ID_HEADER, KIND_HEADER
+
     print(table(HEADER, result.rows()), end="\n\n")
     if false := list(result.false_alert_rows()):
         print(table(FALSE_HEADER, false, digits=1), end="\n\n")
     print(*map(cli.printable, [result.method, *result.sentences()]), sep="\n")
-    for simulation in simulations:
-        tables = table(ID_HEADER, simulation.by_id()), table(KIND_HEADER, simulation.by_kind())
-        print("", simulation.sentence(), "", "\n\n".join(tables), sep="\n")
-    if args.report:
-        from training.report.evaluation import render
-
-        page = render(result, args.source.resolve().name, simulations)
-        write_whole(args.report, page.encode(errors="replace"), "--report")
-    return 0
+    if comparison:
+        print("", table(journal.HEADER, comparison.rows()), "", *comparison.sentences(), sep="\n")
+    for own in simulations:
+        tables = [table(ID_HEADER, own.by_id()), table(KIND_HEADER, own.by_kind())]
+        tables += [table(CLAIM_HEADER, rows) for rows in [list(own.by_claim())] if rows]
+        print("", own.sentence(), "", "\n\n".join(tables), *own.claim_sentences(), sep="\n")
 
 
-def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, list[Simulation]]:
+def _report(args: argparse.Namespace, found: _Found) -> None:
+    from training.report.entries import write_beside
+    from training.report.evaluation import entries_of, render
+
+    page = render(found.evaluation, args.source.resolve().name, found.simulations, found.comparison)
+    write_whole(args.report, page.encode(errors="replace"), "--report")
+    if path := write_beside(args.report, entries_of(found.evaluation)):
+        logger.info("Wrote %s, to mute what is harmless. Fill in `why` for each entry.", path)
+
+
+def _warn_of_unknown_ids(
+    args: argparse.Namespace, entries: list[Entry], result: Evaluation
+) -> None:
+    from firmware_py.bundle.suppressions import warn_of_unknown_ids
+
+    heard = {can_id for outcome in result.outcomes for can_id in outcome.heard}
+    profiles = {id(outcome.profile): outcome.profile for outcome in result.outcomes}
+    warn_of_unknown_ids(args.suppress, entries, profiles.values(), heard)
+
+
+def _with_bundle(args: argparse.Namespace) -> _Found:
     from firmware_py.bundle.folder import load_chosen
     from firmware_py.bundle.suppressions import entries_for_today
+    from firmware_py.logs.pulled import journal_of
     from firmware_py.model.profile import with_setting
     from training.data import road
+    from training.evaluation.journal import compare
     from training.evaluation.outcomes import with_buses
     from training.evaluation.simulation import simulate
     from training.learning import cluster
@@ -98,6 +168,10 @@ def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, list[Simulation]
     sources = [found for source in (args.source, *args.more) for found in matches(source)]
     paths = list(dict.fromkeys(log for source in sources for log in road.logs_in(source)))
     profiles = with_setting(load_chosen(args.bundle, args.channel), args.anomalies_as_alerts)
+    journals = list(dict.fromkeys(filter(None, map(journal_of, sources))))
+    if args.baseline and not journals:
+        raise PirdError("--baseline is for a journal; give a folder that `deploy pull` filled")
+    baseline = args.baseline and load_chosen(args.baseline, args.channel)
     entries, simulations = entries_for_today(args.suppress, profiles), []
     with cluster.using(args.scheduler, paths, writes=False):
         result = with_buses(paths, profiles, args.channel, entries)
@@ -107,7 +181,9 @@ def _with_bundle(args: argparse.Namespace) -> tuple[Evaluation, list[Simulation]
             ]
             found = simulate(benign, profile, bus or args.channel, entries, args.tries, args.seed)
             simulations.append(replace(found, bus=bus))
-    return result, simulations
+    _warn_of_unknown_ids(args, entries, result)
+    comparison = compare(journals, paths, profiles, entries, baseline, args.channel)
+    return _Found(result, simulations, comparison if comparison.reruns else None)
 
 
 def _on_road(args: argparse.Namespace) -> Evaluation:
@@ -118,7 +194,12 @@ def _on_road(args: argparse.Namespace) -> Evaluation:
     chosen = options.from_arguments(args)
     if args.simulate:
         raise PirdError("--simulate tries a bundle on benign drives; give the --bundle")
+    if args.baseline:
+        raise PirdError("--baseline is compared with another bundle; give that as --bundle")
     if args.more or matches(args.source)[0].is_file():
         raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
+    entries = entries_for_today(args.suppress)
     with cluster.using(args.scheduler, [root := only_match(args.source)], writes=True):
-        return on_road(root, chosen, entries_for_today(args.suppress), not args.anomalies_as_alerts)
+        result = on_road(root, chosen, entries, not args.anomalies_as_alerts)
+    _warn_of_unknown_ids(args, entries, result)
+    return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +17,7 @@ from firmware_py.preprocess.timeline import SLEEP_US, Timeline
 from training.data.schedule import Schedule, measure_schedules
 
 PIECE_FRAMES = 1 << 18
+DIGEST_DIGITS = 16
 
 
 def record_layout(width: int) -> np.dtype[Any]:
@@ -46,6 +48,10 @@ class Capture:
     widths: list[int] = field(default_factory=list)  # of each piece's payloads
     schedules: dict[int, list[Schedule]] = field(default_factory=dict)
     first_us: int = 0  # of the file's first frame, on that clock
+    last_us: int = 0
+    digest: str = ""  # of the frames, whatever the file's format
+    wakings_us: list[int] = field(default_factory=list)  # the frames that are known to end a sleep
+    slept: bool = False  # the bus is known to have slept after the last frame
 
     def piece(self, number: int) -> Path:
         return self.stem.with_suffix(f".{number}.piece")
@@ -59,11 +65,13 @@ class Capture:
 
 
 def cache_capture(name: str, batches: Iterable[FrameBatch], stem: Path) -> Capture:
-    capture = Capture(name, stem)
+    capture, digest = Capture(name, stem), hashlib.sha256()
     for number, piece in enumerate(_pieces(capture, batches)):
         if len(capture.schedules.keys() | set(np.unique(piece.can_id).tolist())) > MAX_IDS:
             raise LogError(f"{name} has more than {MAX_IDS} IDs; train on benign traffic only")
-        capture.piece(number).write_bytes(to_records(piece).data)
+        capture.piece(number).write_bytes(records := to_records(piece).data)
+        digest.update(records)
+        capture.last_us, capture.digest = int(piece.t_us[-1]), digest.hexdigest()[:DIGEST_DIGITS]
         capture.first_us = capture.first_us if number else int(piece.t_us[0])
         capture.widths.append(piece.data.shape[1])
         steps_us = np.diff(piece.t_us)
@@ -81,6 +89,8 @@ def _pieces(capture: Capture, batches: Iterable[FrameBatch]) -> Iterator[FrameBa
     for batch in batches:
         for stretch in timeline.stretches(batch[batch.is_data]):
             capture.clock_steps += stretch.leap_us < 0
+            if stretch.leap_us > 0:
+                capture.wakings_us.append(int(stretch.frames.t_us[0]))
             held.append(stretch.frames)
             count += len(stretch.frames)
         while count >= PIECE_FRAMES:

@@ -20,6 +20,7 @@ from training.data.cache import Capture
 from training.data.schedule import Schedule, id_table, measure_schedules, merge_schedules
 from training.data.signals import Signal
 from training.data.stream import Hints, Stream
+from training.data.usage import Usage, UsageMeter
 
 FOLDS = 4
 PARTITION_FRAMES = 1 << 18
@@ -62,6 +63,7 @@ class Span:
     partitions: tuple[Partition, ...] = ()
     schedules: Mapping[int, list[Schedule]] = field(default_factory=dict)  # once it is partitioned
     timing: TimingSeen | None = None  # once that has been measured
+    usage: Usage = field(default_factory=Usage)  # once it is partitioned
 
     def batches(self) -> Iterator[FrameBatch]:
         for piece in self.capture.read(self.start, self.stop):
@@ -148,6 +150,7 @@ def partition_by_id(span: Span, ids: Array) -> Span:
     """Write the span's frames again, by ID."""
     partitions: list[Partition] = []
     held: list[Traffic] = []
+    meter = UsageMeter(ids, span.capture.wakings_us)
 
     def flush() -> None:
         path = span.capture.stem.with_suffix(f".{span.start}-{len(partitions)}.partition")
@@ -155,6 +158,7 @@ def partition_by_id(span: Span, ids: Array) -> Span:
         held.clear()
 
     for traffic in span.traffic(ids):
+        meter.see(traffic)
         held.append(traffic)
         if len(held) * MAX_BATCH >= PARTITION_FRAMES:
             flush()
@@ -164,7 +168,8 @@ def partition_by_id(span: Span, ids: Array) -> Span:
     if span.stop - span.start < span.capture.frames:
         pieces = map(measure_schedules, span.capture.read(span.start, span.stop))
         schedules = merge_schedules({i: [part] for i, part in piece.items()} for piece in pieces)
-    return replace(span, partitions=tuple(partitions), schedules=schedules)
+    usage = meter.finish(span.capture.slept and span.stop == span.capture.frames)
+    return replace(span, partitions=tuple(partitions), schedules=schedules, usage=usage)
 
 
 def _write_partition(path: Path, batches: list[Traffic], slots: int) -> Partition:

@@ -18,12 +18,13 @@ from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import Event
 from firmware_py.frames import US, format_id
+from firmware_py.logs.pulled import is_repeated, run_of_clip
 from firmware_py.model.profile import Profile
 from training.data import road
+from training.data.rates import poisson_upper_bound
 from training.data.truth import Attack, Verdict, incidents, judge
 from training.evaluation.cases import Case, CaseReader, buses_in, load_case
 from training.evaluation.excerpts import MAX_PLOTS, Excerpts
-from training.evaluation.rates import poisson_upper_bound
 from training.learning.cluster import for_workers
 from training.learning.options import Options
 from training.learning.parallel import run_each
@@ -44,6 +45,7 @@ class Outcome:
     muted: int = 0  # flags, by the suppression file
     bus: str | None = None  # of a bundle with several
     path: Path | None = None
+    heard: frozenset[int] = frozenset()  # the IDs of the suppression file that the traffic has
 
     @property
     def awake_s(self) -> float:
@@ -97,7 +99,7 @@ class Evaluation:
                 yield f"{more} more gave only an anomaly, so {len(delays_s) + more} were noticed."
         benign = [o for o in judged if o.case.labelled and not o.case.twin]
         benign = benign or [o for o in judged if o.case.labelled]
-        if seconds := _awake_s(benign):
+        if seconds := awake_s(benign):
             false = sum(len(outcome.verdict.false_alerts) for outcome in benign)
             yield (
                 f"{false} false alert(s) in {seconds:,.0f} s of benign traffic: "
@@ -107,16 +109,22 @@ class Evaluation:
             yield from _anomalies(benign, seconds)
         if unlabelled := [o for o in judged if not o.case.labelled]:
             count = sum(len(o.verdict.false_alerts) for o in unlabelled)
-            seconds = max(_awake_s(unlabelled), 1e-3)
+            seconds = max(awake_s(unlabelled), 1e-3)
             yield (
                 f"{count} alert(s) in {seconds:,.0f} s of traffic without labels. If it is "
                 f"benign, the false alerts are {_rate(count, seconds)}"
             )
             yield from _anomalies(unlabelled, seconds)
 
+    @property
+    def benign(self) -> list[Outcome]:
+        """Those whose false alerts count, taking traffic without labels for benign."""
+        judged = [outcome for outcome in self.outcomes if not outcome.unjudged]
+        return [outcome for outcome in judged if not outcome.case.twin] or judged
+
     def false_alert_rows(self) -> Iterator[list[object]]:
-        """By check and ID, taking traffic without labels for benign. See FALSE_HEADER."""
-        benign = [o for o in self.outcomes if not (o.unjudged or o.case.twin)]
+        """By check and ID. See FALSE_HEADER."""
+        benign = self.benign
         false, anomalies = (Counter[tuple[str | None, str, str]]() for _ in range(2))
         for outcome in benign:
             for incident in (*outcome.verdict.false_alerts, *outcome.verdict.anomalies):
@@ -139,7 +147,7 @@ def _ms(time_s: float | None) -> int | None:
     return None if time_s is None else round(1000 * time_s)
 
 
-def _awake_s(outcomes: list[Outcome]) -> float:
+def awake_s(outcomes: list[Outcome]) -> float:
     """Buses run at the same time, so the longest counts."""
     buses = {outcome.bus for outcome in outcomes}
     return max((sum(o.awake_s for o in outcomes if o.bus == bus) for bus in buses), default=0.0)
@@ -192,7 +200,8 @@ def _outcome(
     unjudged = engine.unjudged
     if any(notice["reason"] == "bundle_mismatch" for notice in notices):
         unjudged = "the bundle is for another bus"
-    return Outcome(case, profile, verdict, notices, unjudged, asleep_s, engine.mutes.counts.total())
+    muted, heard = engine.mutes.counts.total(), frozenset(engine.mutes.heard)
+    return Outcome(case, profile, verdict, notices, unjudged, asleep_s, muted, heard=heard)
 
 
 def with_bundle(
@@ -243,10 +252,13 @@ def with_buses(
     """An outcome for each bus of each capture."""
     jobs = [(for_workers(path), profiles, channel, entries) for path in paths]
     heavy = sum(path.stat().st_size for path in paths if path.is_file()) > HEAVY_BYTES
-    outcomes, plots = [], MAX_PLOTS
+    outcomes, plots, spans = [], MAX_PLOTS, list[tuple[str, float, float]]()
     for found in run_each("evaluating", _run_buses, jobs, heavy):
         for outcome in found:
             case, count = outcome.case, len(outcome.verdict.incidents)
+            spans.append((str(outcome.path), *case.span_s))
+            if is_repeated(str(outcome.path), case.span_s[1], spans):  # drives come first
+                continue
             if plots <= 0 or not count:  # no plot will need its frames
                 ends = np.array([case.frames.t_us.argmin(), case.frames.t_us.argmax()])
                 case = replace(case, frames=case.frames[ends])
@@ -259,6 +271,8 @@ def with_buses(
         o.case.name.partition(".")[0].removesuffix(road.MASQUERADE) in trained for o in outcomes
     ):
         method += " It was trained on captures of the same names, which flatters it."
+    if any(run_of_clip(str(outcome.path)) for outcome in outcomes):
+        method += " Clips are saved for their incidents, so their rates say nothing of a vehicle."
     return Evaluation(method, outcomes)
 
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
+from firmware_py.can.fields import distance, payload_views
 from firmware_py.config.suppress_file import Entry
 from firmware_py.decide.mutes import Mutes
 from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
+from firmware_py.events import ALERT, ANOMALY
 from firmware_py.frames import US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.state import FAST_PERIOD_US
@@ -30,7 +34,9 @@ from training.evaluation.forgeries import (
     Ranges,
     Stage,
 )
+from training.learning import threats
 from training.learning.parallel import run_all
+from training.learning.threats import GRADES, NOTHING, Claim
 
 STRETCH_US = LEAD_US + ATTACK_US + TAIL_US
 MAX_STRETCHES = 24
@@ -50,6 +56,15 @@ class Attempt(NamedTuple):
     can_id: int | None  # None: the whole bus
     delay_s: float | None  # until an alert; None if there was none
     noticed_s: float | None = None  # until an alert or an anomaly
+    claimed: str | None = None  # the grade that the bundle's coverage promises for it, if any
+
+    @property
+    def grade(self) -> str:
+        return ALERT if self.delay_s is not None else NOTHING if self.noticed_s is None else ANOMALY
+
+    @property
+    def falls_short(self) -> bool:
+        return bool(self.claimed) and GRADES.index(self.grade) > GRADES.index(str(self.claimed))
 
 
 @dataclass(frozen=True)
@@ -83,8 +98,38 @@ class Simulation:
             own = [attempt for attempt in self.attempts if attempt.can_id == can_id]
             yield [format_id(can_id), *(_cell([a for a in own if a.kind == k]) for k in ON_AN_ID)]
 
+    def by_claim(self) -> Iterator[list[object]]:
+        """What the bundle's coverage says, beside what came. See CLAIM_HEADER."""
+        for kind, claimed in product(THREAT_OF, GRADES):
+            if own := [a for a in self.attempts if (a.kind, a.claimed) == (kind, claimed)]:
+                came = Counter(attempt.grade for attempt in own)
+                kept = f"{1 - sum(attempt.falls_short for attempt in own) / len(own):.0%}"
+                yield [THREAT_OF[kind], claimed, *(came[grade] for grade in GRADES), kept]
+
+    def broken_claims(self) -> dict[str, list[str]]:
+        """By threat: the IDs on which every try raised less than was claimed."""
+        tries = defaultdict[tuple[str, int], list[bool]](list)
+        for attempt in self.attempts:
+            if attempt.claimed in (ALERT, ANOMALY) and attempt.can_id is not None:
+                tries[THREAT_OF[attempt.kind], attempt.can_id].append(attempt.falls_short)
+        broken: dict[str, list[str]] = {}
+        for threat, can_id in (key for key, short in tries.items() if all(short)):
+            broken.setdefault(threat, []).append(format_id(can_id))
+        return broken
+
+    def claim_sentences(self) -> Iterator[str]:
+        for threat, names in self.broken_claims().items():
+            yield f"Every {threat} raised less than the bundle claims on: {' '.join(names)}"
+
 
 ID_HEADER = ("ID", *ON_AN_ID)
+CLAIM_HEADER = ("attack", "claimed", *GRADES, "as claimed or more")
+THREAT_OF = {
+    "inject": threats.INJECTION,
+    "takeover": threats.TAKEOVER,
+    "suspend": threats.SILENCE,
+    "step": threats.FALSE_VALUE,
+}
 
 
 def _delays(attempts: list[Attempt]) -> list[float]:
@@ -127,7 +172,18 @@ def simulate(
     for row, is_slow in zip(ids, slow, strict=True):
         if own := _running(row, long * bool(is_slow)) or _running(row, stretches):
             targets.append((int(row["can_id"]), own, tries))
-    jobs = [(profile, Mutes(entries, bus), *target, seed) for target in targets]
+    claims = threats.claims(profile)
+    jobs = [
+        (
+            profile,
+            Mutes(entries, bus),
+            can_id,
+            *rest,
+            seed,
+            {} if can_id is None else claims.get(can_id, {}),
+        )
+        for can_id, *rest in targets
+    ]
     found = run_all("simulating", _attack, jobs, len(jobs) > 1)
     return Simulation([attempt for attempts in found for attempt in attempts], len(stretches))
 
@@ -215,6 +271,7 @@ def _attack(
     stretches: list[FrameBatch],
     tries: int,
     seed: int,
+    claims: Mapping[str, Claim],
 ) -> list[Attempt]:
     rng = np.random.default_rng([seed, 0 if can_id is None else can_id + 1])
     ranges, attempts = {} if can_id is None else _ranges(can_id, stretches), []
@@ -229,11 +286,27 @@ def _attack(
                 if frames is not None:
                     truth = Attack(kind, stage.start_us, stage.start_us + stage.attack_us, can_id)
                     finding = _finding(frames, truth, profile, mutes)
-                    attempts.append(Attempt(kind, can_id, finding.delay_s, finding.noticed_s))
+                    claim = claims.get(THREAT_OF.get(kind, ""))
+                    claimed = claim and _claimed(claim, can_id, stage, frames)
+                    delays_s = finding.delay_s, finding.noticed_s
+                    attempts.append(Attempt(kind, can_id, *delays_s, claimed))
                     left -= 1
             if not left:
                 break
     return attempts
+
+
+def _claimed(claim: Claim, can_id: int | None, stage: Stage, forged: FrameBatch) -> str | None:
+    """None if the attack was too short to try the claim. A lie within limits may raise nothing."""
+    if stage.attack_us < claim.after_s * US:
+        return None
+    if not claim.steps:
+        return claim.grade
+    true, told = (payload_views(own[own.can_id == can_id].data) for own in (stage.frames, forged))
+    for field, size, _ in claim.steps:
+        if distance(field.read(true), field.read(told), 1 << field.width).max() > size:
+            return claim.grade
+    return NOTHING
 
 
 def _fitted(stage: Stage, kind: str, can_id: int | None) -> Stage:

@@ -65,6 +65,9 @@ def unite(first: Array, second: Array) -> Array:
     """The habits of both. Of two limits for the whole bus, the higher stays."""
     if not len(first):
         return first
+    # An address's first NAME is no habit but a rule: it makes every other one a thief's.
+    named = first["can_id"][first["kind"] == Kind.NAME] & 0xFF
+    second = second[(second["kind"] != Kind.NAME) | np.isin(second["can_id"] & 0xFF, named)]
     rows = diagnostics.unite(first, second)
     same = (rows["can_id"][:-1] == GLOBAL_ID) & (rows["kind"][:-1] == rows["kind"][1:])
     united: Array = rows[np.append(~same, True)]

@@ -7,15 +7,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from firmware_py.can.fields import Field
+from firmware_py.checks import RuleKey
 from firmware_py.checks.base import BUS, NOTICE, Role
 from firmware_py.checks.presence import unknown_ids
 from firmware_py.checks.timing import flood, rate
 from firmware_py.decide.debounce import Episode
+from firmware_py.decide.grades import is_attack
 from firmware_py.engine import Engine
-from firmware_py.frames import Array, FrameBatch, format_id
+from firmware_py.engine.track import Tally, Tracker
+from firmware_py.frames import US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
 from training.data.corpus import Corpus, Span
-from training.learners import learn_tables
+from training.learners import learn_proofs, learn_tables
 from training.learners.calibration import DEFAULT, Calibration
 from training.learning.coverage import BUS_CHECKS
 
@@ -44,41 +47,69 @@ class Alarm(NamedTuple):
     sustains: bool  # it only keeps another's incident open
     forged: bool  # no state of a vehicle would explain it
     kind: str = ""  # the rule's, as one ID makes requests of many kinds
+    alert: bool = False  # and not only an anomaly
+
+
+class Tried(NamedTuple):
+    """How the rules did on one capture, or on a part of one."""
+
+    capture: str
+    on_s: float  # with the vehicle on, and recognized
+    tallies: dict[RuleKey, Tally]
 
 
 def trial(
-    rest: Corpus, held_out: Corpus, checks: tuple[str, ...], calibration: Calibration = DEFAULT
+    rest: Corpus,
+    held_out: Corpus,
+    checks: tuple[str, ...],
+    calibration: Calibration = DEFAULT,
+    tried: list[Tried] | None = None,
 ) -> tuple[dict[str, Array], dict[Misfire, list[Alarm]]]:
-    """Learn from the rest, and find each rule's alarms on what was held out."""
+    """Learn from the rest, and find each rule's alarms on what was held out. Each span is added
+    to `tried`.
+    """
     tables, heard = learn_tables(rest, checks, calibration), rest.ids["frames"] > 0
     state = {} if rest.groups is None else {"groups": rest.groups[heard]}
-    profile = Profile(checks, {"ids": rest.ids[heard], **state, **tables})
+    proofs = learn_proofs(rest, tables, calibration)
+    every = {"ids": rest.ids[heard], "proofs": proofs, **state, **tables}
+    profile = Profile(checks, every, graded=True)
     found: dict[Misfire, list[Alarm]] = {}
-    for alarm in alarms_on(profile, held_out.spans, rest.seconds) if heard.any() else ():
+    for alarm in alarms_on(profile, held_out.spans, rest.seconds, tried) if heard.any() else ():
         found.setdefault(alarm.misfire, []).append(alarm)
     return tables, found
 
 
-def alarms_on(profile: Profile, spans: Iterable[Span], rest_s: float) -> Iterator[Alarm]:
+def alarms_on(
+    profile: Profile, spans: Iterable[Span], rest_s: float, tried: list[Tried] | None = None
+) -> Iterator[Alarm]:
     for span in spans:
-        yield from alarms_in(profile, span.capture.name, span.batches(), rest_s)
+        yield from alarms_in(profile, span.capture.name, span.batches(), rest_s, tried)
 
 
 def alarms_in(
-    profile: Profile, name: str, batches: Iterable[FrameBatch], rest_s: float = 0.0
+    profile: Profile,
+    name: str,
+    batches: Iterable[FrameBatch],
+    rest_s: float = 0.0,
+    tried: list[Tried] | None = None,
 ) -> Iterator[Alarm]:
     engine, episodes = Engine(profile), list[Episode]()
+    tracker = Tracker(engine)
     engine.on_confirm = episodes.append
     for batch in batches:
         engine.feed(batch)
     engine.finish()
     for episode in episodes:
+        tracker.note(episode)
+    if tried is not None:
+        tried.append(Tried(name, tracker.on_us / US, tracker.take()))
+    for episode in episodes:
         if (rule := episode.rule).severity != NOTICE and rule.role is not Role.SUPPORTS:
             misfire = Misfire(episode.check, episode.can_id, episode.evidence.field)
             when = name, episode.first_us, episode.last_us
             text, sustains = episode.evidence.text, rule.role is Role.SUSTAINS
-            forged = rule in FORGED
-            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, forged, rule.kind)
+            kind = rule in FORGED, rule.kind, is_attack(episode.grade) and not sustains
+            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, *kind)
 
 
 def count_misfires(alarms: Iterable[Alarm]) -> Counter[Misfire]:

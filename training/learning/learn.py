@@ -2,57 +2,46 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from firmware_py.checks import CHECKS
+from firmware_py.checks import CHECKS, rule_key
 from firmware_py.errors import LogError
-from firmware_py.frames import Array, FrameBatch, format_id
+from firmware_py.frames import Array, format_id
 from firmware_py.host.disk import scratch_folder
-from firmware_py.logs import first_frame_us, read_log
-from firmware_py.model.features import WINDOW
 from firmware_py.model.profile import Profile
-from training.data.cache import Capture, cache_capture
+from training.data.cache import Capture
 from training.data.dbc import Database
 from training.detectors import Detector
 from training.learners import learn_proofs, timing
 from training.learning import forest, supplements
-from training.learning.cluster import for_workers
+from training.learning.contradictions import find_contradictions
 from training.learning.heldout import Misfire, alarms_on, dropped_by_id
 from training.learning.options import Options
 from training.learning.parallel import run_all
+from training.learning.promotion import Promotion, held_out_table, promote
+from training.learning.readiness import assess, with_verdict
+from training.learning.reading import Source, log_sources, read_sources
 from training.learning.rules import HEAVY_FRAMES, Rules, learn_rules
 from training.learning.screening import Suspect, leave_out, screen
+from training.learning.vehicles import Differences, differences
 from training.learning.windows import Windows, collect
 from training.simulator import training_drives
 
-logger = logging.getLogger(__name__)
+__all__ = ["Learned", "Source", "learn", "learn_from", "learn_simulated", "log_sources"]
 
 SAMPLE_WINDOWS = 250_000
 MIN_SECONDS = 4  # half of this goes by while the ECUs wake
-MIN_SHARE_IN_COMMON = 0.5
-HEAVY_BYTES = 20 << 20
 MAX_ROUNDS = 3  # of learning; what is left out in one may have hidden an attack in another capture
 
-
-class Source(NamedTuple):
-    name: str
-    batches: Callable[[], Iterable[FrameBatch]]
-    size: int = 0  # bytes on disk, as a measure of the work
-    harmless: bool = False  # the user vouches for all of it
-    first_us: Callable[[], int] | None = None  # of the file, where another bus may begin earlier
-
-    @classmethod
-    def of(cls, name: str, frames: FrameBatch) -> Source:
-        return cls(name, partial(list, [frames]))
+SIMULATED = "Record your vehicle, and pass the logs with --benign: this bundle fits no real one."
+FOR_STUDY = "Export without --paper: on other drives it raises thousands of false alerts an hour."
 
 
 @dataclass(frozen=True)
@@ -62,28 +51,12 @@ class Learned:
     misfires: frozenset[Misfire]  # rules dropped for raising an alert on held-out traffic
     remarks: tuple[str, ...]  # where the DBC file and the traffic disagree
     suspects: tuple[Suspect, ...] = ()  # what the rest of the data would call an attack
+    promotion: Promotion | None = None
+    differences: Differences | None = None  # if the captures are of several vehicles
 
 
 def learn(paths: Sequence[Path], options: Options, harmless: Sequence[Path] = ()) -> Learned:
     return learn_from(log_sources(paths, options.channel, harmless), options)
-
-
-def log_sources(
-    paths: Sequence[Path], channel: str | None, harmless: Sequence[Path]
-) -> list[Source]:
-    """`harmless` are among the paths, or come after them."""
-    vouched = {path.resolve(): path for path in harmless}
-    known = {path.resolve() for path in paths}
-    return [
-        Source(
-            str(path),
-            partial(read_log, for_workers(path), channel),
-            _size(path),
-            path.resolve() in vouched,
-            partial(first_frame_us, for_workers(path)) if channel else None,
-        )
-        for path in (*paths, *(path for real, path in vouched.items() if real not in known))
-    ]
 
 
 def learn_simulated(options: Options) -> Learned:
@@ -93,45 +66,79 @@ def learn_simulated(options: Options) -> Learned:
     ]
     learned = learn_from(sources, options)
     origin = {**learned.profile.origin, "simulated": True}
+    origin["readiness"] = with_verdict(origin["readiness"], [SIMULATED])
     return replace(learned, profile=replace(learned.profile, origin=origin))
 
 
 def learn_from(sources: Sequence[Source], options: Options) -> Learned:
+    """The order of the sources makes no difference."""
     database = Database(options.dbc) if options.dbc else None
     # One BLAS thread keeps sums in one order, and so the bundle the same on every run.
     with scratch_folder() as scratch, threadpool_limits(1):
-        captures, suspects = _read(sources, scratch), list[Suspect]()
-        harmless = {source.name for source in sources if source.harmless}
-        for rounds_left in reversed(range(MAX_ROUNDS)):
-            base, extra = supplements.split(captures)
-            rules = learn_rules(base, options, database)
-            found = _screen(rules, captures, extra, harmless)
-            if not (rounds_left and any(suspect.left_out for suspect in found)):
-                suspects += [suspect._replace(left_out=False) for suspect in found]
-                break
-            suspects += [suspect for suspect in found if suspect.left_out]
-            (folder := scratch / f"round-{rounds_left}").mkdir()
-            captures = list(leave_out(captures, found, folder)) or _nothing_left(suspects[0])
-        fitted, tables = _learn_model(rules, options)
-        remarks = database.remarks(rules.corpus) if database else []
-        rules = supplements.relax(rules, extra)
+        captures, harmless = read_sources(sources, scratch, once=not options.paper)
+        base, extra = supplements.split(captures)
+        trained, base, suspects = _learn_screened(base, harmless, options, database, scratch)
+        fitted, tables = _learn_model(trained, options)
+        remarks = database.remarks(trained.corpus) if database else []
+        extra, doubted = _screen_supplements(trained, extra, base, harmless, scratch)
+        suspects += doubted
+        readiness, sisters = assess(trained, suspects), differences(trained.corpus)
+        rules = supplements.relax(trained, extra)
         tables |= rules.profile.tables
         tables["forest"]["threshold"] = fitted.model.threshold
         tables["proofs"] = learn_proofs(rules.corpus, tables, rules.calibration)
     tables |= database.tables(tables["ids"]) if database else {}
+    # What was left out or relaxed away has fired too, though no trial counted it.
+    unseen = [(s.can_id, s.check) for s in suspects if s.left_out]
+    unseen += {(m.can_id, m.check) for m in rules.misfires - trained.misfires}
+    tables["held_out"] = held_out_table(rules.tried, (rule_key(*rule) for rule in unseen))
     misfires = frozenset(rules.misfires)
     origin = {**_origin(base, extra, suspects, options), "dropped": dropped_by_id(misfires)}
-    profile = Profile(options.checks, tables, fitted.model, origin, graded=True)
-    return Learned(profile, fitted.detector, misfires, tuple(remarks), tuple(suspects))
+    origin["readiness"] = with_verdict(readiness, [FOR_STUDY]) if options.paper else readiness
+    profile, promotion = Profile(options.checks, tables, fitted.model, origin, graded=True), None
+    if not options.paper:
+        profile, promotion = promote(profile, options.false_alerts_per_hour)
+    found = misfires, tuple(remarks), tuple(suspects), promotion, sisters
+    return Learned(profile, fitted.detector, *found)
 
 
-def _screen(
-    rules: Rules, captures: Sequence[Capture], extra: Sequence[Capture], harmless: set[str]
-) -> list[Suspect]:
-    spans = supplements.whole_spans(extra)
-    alarms = [*rules.held_out, *alarms_on(rules.profile, spans, rules.corpus.seconds)]
-    doubted = [alarm for alarm in alarms if alarm.capture not in harmless]
-    return screen(doubted, captures, rules.calibration.enough_s)
+def _learn_screened(
+    captures: list[Capture],
+    harmless: set[str],
+    options: Options,
+    database: Database | None,
+    scratch: Path,
+) -> tuple[Rules, list[Capture], list[Suspect]]:
+    """Learn again while something is left out. Returns the captures without that, too."""
+    suspects: list[Suspect] = []
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        rules = learn_rules(captures, options, database)
+        doubted = [alarm for alarm in rules.held_out if alarm.capture not in harmless]
+        found = screen(doubted, captures, rules.calibration.enough_s)
+        if not (rounds_left and any(suspect.left_out for suspect in found)):
+            break
+        suspects += [suspect for suspect in found if suspect.left_out]
+        (folder := scratch / f"round-{rounds_left}").mkdir()
+        captures = list(leave_out(captures, found, folder)) or _nothing_left(suspects[0])
+    # Some healthy vehicles have such a habit, and would raise false alerts without it. So what
+    # the held-out trials let pass is only named.
+    doubted += find_contradictions(rules, harmless, scratch)
+    named = screen(doubted, captures, rules.calibration.enough_s)
+    return rules, captures, suspects + [suspect._replace(left_out=False) for suspect in named]
+
+
+def _screen_supplements(
+    rules: Rules, extra: list[Capture], base: list[Capture], harmless: set[str], scratch: Path
+) -> tuple[list[Capture], list[Suspect]]:
+    """Apart from the other captures, so that they cannot change what is learned from those."""
+    if not (spans := supplements.whole_spans([c for c in extra if c.name not in harmless])):
+        return extra, []
+    proofs = learn_proofs(rules.corpus, rules.profile.tables, rules.calibration)
+    profile = replace(rules.profile, tables={**rules.profile.tables, "proofs": proofs})
+    alarms = alarms_on(profile, spans, rules.corpus.seconds)
+    found = screen(alarms, [*base, *extra], rules.calibration.enough_s)
+    (folder := scratch / "supplements").mkdir()
+    return list(leave_out(extra, found, folder)), found
 
 
 def _nothing_left(suspect: Suspect) -> NoReturn:
@@ -139,39 +146,6 @@ def _nothing_left(suspect: Suspect) -> NoReturn:
         f"nothing is left without what looks like an attack in {suspect.capture} "
         f"({suspect.text}); record for longer, or give it to --harmless"
     )
-
-
-def _size(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else 0
-
-
-def _read(sources: Sequence[Source], scratch: Path) -> list[Capture]:
-    jobs = [(source, scratch / str(number)) for number, source in enumerate(sources)]
-    captures = run_all("reading", _cache, jobs, sum(s.size for s in sources) > HEAVY_BYTES)
-    longest = max(captures, key=lambda capture: capture.frames)
-    for capture in captures:
-        shared = len(capture.schedules.keys() & longest.schedules.keys())
-        if shared < MIN_SHARE_IN_COMMON * min(len(capture.schedules), len(longest.schedules)):
-            logger.warning(
-                "%s has only %d IDs in common with %s; if it is of another bus, leave it out",
-                *(capture.name, shared, longest.name),
-            )
-        if capture.clock_steps:
-            logger.warning(
-                "%s: the clock steps back %d time(s); each starts a new segment",
-                *(capture.name, capture.clock_steps),
-            )
-        if capture.frames < WINDOW:
-            raise LogError(
-                f"{capture.name} is too short: {capture.frames} frames, where one window takes "
-                f"{WINDOW}; leave it out, or record for longer"
-            )
-    return captures
-
-
-def _cache(source: Source, stem: Path) -> Capture:
-    capture = cache_capture(source.name, source.batches(), stem)
-    return replace(capture, first_us=source.first_us()) if source.first_us else capture
 
 
 def _learn_model(rules: Rules, options: Options) -> tuple[forest.Fitted, dict[str, Array]]:
@@ -195,7 +169,12 @@ def _origin(
 ) -> dict[str, Any]:
     def describe(capture: Capture) -> dict[str, Any]:
         name, seconds = Path(capture.name).name, round(capture.seconds, 3)
-        return {"name": name, "frames": capture.frames, "seconds": seconds}
+        return {
+            "name": name,
+            "frames": capture.frames,
+            "seconds": seconds,
+            "digest": capture.digest,
+        }
 
     shown_by = Counter(can_id for capture in (*base, *extra) for can_id in capture.schedules)
     return {

@@ -53,9 +53,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--budget",
         type=cli.positive,
-        default=Options.false_alerts_per_hour,
         metavar="N",
-        help="false alerts an hour to aim for, over all checks (default: %(default)s)",
+        help=f"false alerts an hour to aim for, over all checks (default: {DEFAULT_BUDGET})",
     )
     reading.add_dbc_flags(parser, "names and signal layouts for this bus")
     add("--seed", type=cli.integer(0, 2**32 - 1), default=0, metavar="N", help="(default: 0)")
@@ -69,11 +68,12 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
 def from_arguments(args: argparse.Namespace) -> Options:
     if args.paper and args.checks not in (None, ("forest",)):
         raise PirdError("--paper is the forest alone, as published; leave out --checks or --paper")
-    if args.paper and args.budget != Options.false_alerts_per_hour:
+    budget = args.budget or DEFAULT_BUDGET
+    if args.paper and budget != DEFAULT_BUDGET:
         raise PirdError("--paper has its own threshold; leave out --budget or --paper")
     checks = args.checks or (("forest",) if args.paper else Options.checks)
     return Options(
-        args.model, checks, args.paper, args.k, args.seed, args.budget, args.channel, args.dbc
+        args.model, checks, args.paper, args.k, args.seed, budget, args.channel, args.dbc
     )
 
 

@@ -8,10 +8,14 @@ from typing import Any
 
 from firmware_py.can.fields import WORD_BITS, Field
 from firmware_py.checks import CHECKS, REPLACED
+from firmware_py.checks.base import BUS
 from firmware_py.decide import names
+from firmware_py.decide.grades import Grader
+from firmware_py.engine.track import rules_of
 from firmware_py.frames import US, Array, format_id
 from firmware_py.model.profile import Profile
 from training.learning.coverage import bus_checks, coverage
+from training.learning.threats import claims
 
 LIMITS = {name: check.limit for name, check in CHECKS.items() if check.limit}  # 0 or inf is none
 NOTABLE_FACTOR = 1.25
@@ -40,6 +44,7 @@ def protection(profile: Profile) -> list[dict[str, Any]]:
         int(row["can_id"]): names.text(row["name"]) for row in profile.tables.get("messages", ())
     }
     origin, rules = profile.origin, _rules(profile)
+    raises, promoted = claims(profile), _promoted(profile)
     updated = {
         name: n for n, update in enumerate(origin.get("updates", ()), 1) for name in update["ids"]
     }
@@ -53,6 +58,11 @@ def protection(profile: Profile) -> list[dict[str, Any]]:
             "captures": origin.get("captures_by_id", {}).get(name),
             "update": updated.get(name),
             "rules": list(rules[can_id]),
+            "promoted": promoted.get(can_id, []),
+            "raises": {
+                threat.replace(" ", "_"): claim.grade
+                for threat, claim in raises.get(can_id, {}).items()
+            },
         }
         for can_id, frames, period_us in profile.ids[["can_id", "frames", "period_us"]].tolist()
     ]
@@ -62,13 +72,29 @@ def changes(old: Profile, new: Profile) -> Iterator[Change]:
     before, after = _rules(old), _rules(new)
     periods = [dict(profile.ids[["can_id", "period_us"]].tolist()) for profile in (old, new)]
     whole = [dict.fromkeys(bus_checks(profile), 0.0) for profile in (old, new)]
-    found = [_change("bus", whole[0], whole[1], [])]
+    promoted = _promoted(old), _promoted(new)
+
+    def regraded(can_id: int) -> Iterator[str]:
+        before, after = (own.get(can_id, []) for own in promoted)
+        for word, ours, theirs in (("promoted", after, before), ("demoted", before, after)):
+            if checks := [check for check in ours if check not in theirs]:
+                yield f"{word} {', '.join(checks)}"
+
+    found = [_change("bus", whole[0], whole[1], list(regraded(BUS)))]
     for can_id in sorted(before.keys() | after.keys()):
-        other = list(_schedule_change(periods[0].get(can_id), periods[1].get(can_id)))
+        other = [*_schedule_change(*(own.get(can_id) for own in periods)), *regraded(can_id)]
         found.append(
             _change(format_id(can_id), before.get(can_id, {}), after.get(can_id, {}), other)
         )
     return (change for change in found if change.gained or change.lost or change.other)
+
+
+def _promoted(profile: Profile) -> dict[int, list[str]]:
+    grader, found = Grader(profile), dict[int, list[str]]()
+    for can_id, check in rules_of(profile):
+        if grader.is_promoted(can_id, check):
+            found.setdefault(can_id, []).append(check)
+    return found
 
 
 def _change(name: str, old: dict[str, float], new: dict[str, float], other: list[str]) -> Change:

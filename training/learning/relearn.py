@@ -17,6 +17,7 @@ from firmware_py.model.profile import Profile
 from training.learning.heldout import Alarm, alarms_in, count_misfires, disarm
 from training.learning.learn import Learned, Source, learn_from
 from training.learning.options import Options
+from training.learning.promotion import without_promotions
 
 NAMES = ("messages", "signals")
 SAME_SIGNAL = [
@@ -74,6 +75,7 @@ def _adapted(old: Profile, fresh: Mapping[str, Array], chosen: Array) -> dict[st
     assert old.model is not None
     rows = {name: table[np.isin(table["can_id"], chosen)] for name, table in fresh.items()}
     rows["forest"]["threshold"] = old.model.threshold  # the old model scores their new residuals
+    rows["proofs"] = without_promotions(rows["proofs"])  # only the whole bundle can earn those
     if "timing" not in old.tables:  # its model needs floors under the moments, which these lack
         del rows["forest"]
     if "groups" in old.tables:  # groups have other numbers there, and an ECU stays in its own
@@ -121,6 +123,9 @@ def _spliced(old: Profile, new: Mapping[str, Array], chosen: Array) -> dict[str,
             else chosen
         )
         kept = ~np.isin(table["can_id"], gone)
+        if name == "held_out":  # the old rules' hours go with them, but they did fire
+            table, kept = table.copy(), kept | (table["fired"] > 0)
+            table[["seconds", "recorded_seconds"]][np.isin(table["can_id"], gone)] = 0
         if "reference_id" in (table.dtype.names or ()):
             kept &= ~np.isin(table["reference_id"], chosen)
         rows = np.concatenate([table[kept], new.get(name, table[:0])])

@@ -15,7 +15,15 @@ from training.data.schedule import id_table, merge_schedules
 from training.learners import timing
 from training.learners.calibration import Calibration
 from training.learning.groups import learn_groups
-from training.learning.heldout import Alarm, Misfire, count_misfires, disarm, over_budget, trial
+from training.learning.heldout import (
+    Alarm,
+    Misfire,
+    Tried,
+    count_misfires,
+    disarm,
+    over_budget,
+    trial,
+)
 from training.learning.options import Options
 from training.learning.parallel import run_all
 
@@ -31,6 +39,7 @@ class Rules:
     misfires: set[Misfire]
     allowed: int  # the false alerts that the budget has left
     held_out: list[Alarm]
+    tried: Sequence[Tried] = ()  # each part that was held out
 
 
 def learn_rules(captures: Sequence[Capture], options: Options, database: Database | None) -> Rules:
@@ -47,24 +56,32 @@ def learn_rules(captures: Sequence[Capture], options: Options, database: Databas
         rows = timing.schedules(corpus)
         jobs = [(span, ids, rows) for span in corpus.spans]
         corpus = replace(corpus, spans=tuple(run_all("timing", timing.measure, jobs, heavy)))
-    tables, own, held_out = _try(corpus, checks, calibration)
+    tables, own, held_out, tried = _try(corpus, checks, calibration)
     counts: Counter[Misfire] = count_misfires(own) | count_misfires(held_out)
     misfires, allowed = over_budget(counts, calibration.allowed(corpus.seconds))
     profile = Profile(checks, {**disarm(tables, misfires), "ids": ids, "groups": groups})
-    return Rules(corpus, calibration, profile, misfires, allowed, held_out)
+    return Rules(corpus, calibration, profile, misfires, allowed, held_out, tried)
 
 
 def _try(
     corpus: Corpus, checks: tuple[str, ...], calibration: Calibration
-) -> tuple[dict[str, Array], list[Alarm], list[Alarm]]:
+) -> tuple[dict[str, Array], list[Alarm], list[Alarm], list[Tried]]:
     """The tables, their alarms on their own traffic, and those of each fold's on what it held out.
 
     The final rules are tried too, because a fold may not have had them all.
     """
     if not checks:
-        return {}, [], []
+        return {}, [], [], []
     splits = [(corpus, corpus), *corpus.folds()]
     jobs = [(rest, held_out, checks, calibration) for rest, held_out in splits]
-    results = run_all("checks", trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
-    own, *folds = ([a for alarms in found.values() for a in alarms] for _, found in results)
-    return results[0][0], own, [alarm for fold in folds for alarm in fold]
+    own, *folds = run_all("checks", _trial, jobs, corpus.frames > HEAVY_FRAMES_FOR_RULES)
+    held_out = [alarm for _, alarms, _ in folds for alarm in alarms]
+    return own[0], own[1], held_out, [part for _, _, tried in folds for part in tried]
+
+
+def _trial(
+    rest: Corpus, held_out: Corpus, checks: tuple[str, ...], calibration: Calibration
+) -> tuple[dict[str, Array], list[Alarm], list[Tried]]:
+    tried: list[Tried] = []
+    tables, found = trial(rest, held_out, checks, calibration, tried)
+    return tables, [alarm for alarms in found.values() for alarm in alarms], tried

@@ -36,6 +36,7 @@ class Suspect(NamedTuple):
     last_us: int
     origin_us: int
     left_out: bool
+    alert: bool = False  # and not only an anomaly
 
     @property
     def seconds(self) -> tuple[float, float]:
@@ -49,26 +50,27 @@ def screen(alarms: Iterable[Alarm], captures: Sequence[Capture], enough_s: float
     origins = {capture.name: capture.first_us for capture in captures}
     suspects, room_s = [], MAX_SHARE_LEFT_OUT * sum(capture.seconds for capture in captures)
     forged_room_us = US * room_s
-    episodes = sorted(_episodes(alarms), key=lambda episode: not any(a.forged for a in episode))
+    episodes = sorted(episodes_of(alarms), key=lambda episode: not any(a.forged for a in episode))
     places = {(_kind(alarm), alarm.capture) for episode in episodes for alarm in episode}
     shown_by, gone = Counter(kind for kind, _ in places), set[tuple[str, int]]()
     for episode in episodes:
         opening = [alarm for alarm in episode if not alarm.sustains]
         if not opening:
             continue
-        lead = max(opening, key=lambda alarm: alarm.last_us - alarm.first_us)
+        lead = max(opening, key=lambda a: (a.rest_s, a.last_us - a.first_us))
         first_us, last_us = episode[0].first_us, max(alarm.last_us for alarm in episode)
         proven = len(captures) > 1 and lead.rest_s >= enough_s and shown_by[_kind(lead)] == 1
         seconds = range((first_us - LEAD_US) // US, (last_us + AFTER_US) // US)
         more = {(lead.capture, second) for second in seconds} - gone
         left_out = proven and len(gone) + len(more) <= room_s
-        if any(map(_is_unmistakable, episode)):  # only what nearly never stops is a normal state
+        if any(map(is_unmistakable, episode)):  # only what nearly never stops is a normal state
             left_out = last_us - first_us <= forged_room_us
             forged_room_us -= left_out * (last_us - first_us)
         if left_out:
             gone |= more
         what = lead.capture, lead.misfire.can_id, lead.misfire.check, lead.text
-        suspects.append(Suspect(*what, first_us, last_us, origins[lead.capture], left_out))
+        when, alert = (first_us, last_us, origins[lead.capture]), any(a.alert for a in episode)
+        suspects.append(Suspect(*what, *when, left_out, alert))
     return sorted(suspects, key=lambda suspect: (suspect.capture, suspect.first_us))
 
 
@@ -82,7 +84,8 @@ def leave_out(
             yield capture
         elif sum(map(len, _without(capture, own))) >= WINDOW:
             cut = cache_capture(capture.name, _without(capture, own), scratch / str(number))
-            yield replace(cut, first_us=capture.first_us)
+            known = {name: getattr(capture, name) for name in ("digest", "wakings_us", "slept")}
+            yield replace(cut, first_us=capture.first_us, **known)
 
 
 def _without(capture: Capture, suspects: list[Suspect]) -> Iterator[FrameBatch]:
@@ -93,7 +96,7 @@ def _without(capture: Capture, suspects: list[Suspect]) -> Iterator[FrameBatch]:
         yield frames[kept]
 
 
-def _episodes(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
+def episodes_of(alarms: Iterable[Alarm]) -> Iterator[list[Alarm]]:
     """The alarms on one ID of one capture that follow each other closely."""
     by_place = defaultdict(list)
     for alarm in sorted(alarms, key=lambda alarm: alarm.first_us):
@@ -113,7 +116,7 @@ def _kind(alarm: Alarm) -> tuple[str, int, str]:
     return alarm.misfire.check, alarm.misfire.can_id, alarm.kind
 
 
-def _is_unmistakable(alarm: Alarm) -> bool:
+def is_unmistakable(alarm: Alarm) -> bool:
     if alarm.misfire.check == "diagnostics":
         return alarm.severity == "high"
     return alarm.forged and alarm.last_us - alarm.first_us >= MIN_FORGED_US

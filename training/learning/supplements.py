@@ -1,17 +1,19 @@
-"""Short captures beside long ones, such as an incident's ten seconds. They only relax the rules.
+"""A gateway's clips of incidents, and short captures beside long ones. They only relax the rules.
 
-Learned with the rest, a short capture would change the folds, the margins and the signals found,
+Learned with the rest, such a capture would change the folds, the margins and the signals found,
 and so could arm a rule that misfires on another drive.
 """
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from firmware_py.frames import Array
+from firmware_py.logs.pulled import run_of_clip
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.state import GROUPS
 from training.data.cache import Capture
@@ -21,16 +23,22 @@ from training.learners import LEARNERS, learn_tables
 from training.learning.heldout import alarms_on, count_misfires, disarm
 from training.learning.rules import Rules
 
-MAX_SHORT_S = 15  # a gateway keeps ten seconds around an alert
+logger = logging.getLogger(__name__)
+
+MAX_SHORT_S = 15  # most checks have hardly started by then
 MIN_BASE_S = 120  # with less in long captures, every second is needed to learn from
 
 
 def split(captures: Sequence[Capture]) -> tuple[list[Capture], list[Capture]]:
-    """The captures to learn from, and the supplements."""
-    base = [capture for capture in captures if capture.seconds > MAX_SHORT_S]
-    if sum(capture.seconds for capture in base) < MIN_BASE_S:
+    """The captures to learn from, and the supplements. A clip is one, whatever its length."""
+    whole = [capture for capture in captures if not run_of_clip(capture.name)]
+    if not whole:
+        logger.warning("there are only clips of incidents, so they are learned from; add drives")
         return list(captures), []
-    return base, [capture for capture in captures if capture.seconds <= MAX_SHORT_S]
+    base = [capture for capture in whole if capture.seconds > MAX_SHORT_S]
+    base = whole if sum(capture.seconds for capture in base) < MIN_BASE_S else base
+    learned = {capture.stem for capture in base}
+    return base, [capture for capture in captures if capture.stem not in learned]
 
 
 def whole_spans(captures: Sequence[Capture]) -> tuple[Span, ...]:

@@ -12,11 +12,15 @@ from firmware_py.decide import names
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
 from training.data import road
+from training.data.truth import Incident
+from training.evaluation import journal
 from training.evaluation.excerpts import MAX_PLOTS
 from training.evaluation.outcomes import FALSE_HEADER, HEADER, Evaluation, Outcome
-from training.evaluation.simulation import ID_HEADER, KIND_HEADER, Simulation
+from training.evaluation.simulation import CLAIM_HEADER, ID_HEADER, KIND_HEADER, Simulation
+from training.learning import threats
 from training.learning.coverage import bus_checks, coverage
 from training.report import plots
+from training.report.entries import suppression_file
 from training.report.incident import section
 from training.report.page import document, el, note, table, verdict
 
@@ -28,24 +32,45 @@ MAX_NOTICES = 200
 MAX_ROWS, ROW_IN = 40, 0.36  # of the timeline
 
 
-def render(evaluation: Evaluation, name: str, simulations: Sequence[Simulation] = ()) -> str:
-    return document(f"Evaluation of {name}", _sections(evaluation, simulations))
+def render(
+    evaluation: Evaluation,
+    name: str,
+    simulations: Sequence[Simulation] = (),
+    comparison: journal.Comparison | None = None,
+) -> str:
+    return document(f"Evaluation of {name}", _sections(evaluation, simulations, comparison))
 
 
-def _sections(evaluation: Evaluation, simulations: Sequence[Simulation]) -> Iterator[Element]:
+def entries_of(evaluation: Evaluation) -> str:
+    """The suppression file for the incidents that the page shows."""
+    return suppression_file(_incidents(evaluation)[:MAX_PLOTS])
+
+
+def _incidents(evaluation: Evaluation) -> list[tuple[Outcome, Incident]]:
+    return [(o, incident) for o in evaluation.outcomes for incident in o.verdict.incidents]
+
+
+def _sections(
+    evaluation: Evaluation, simulations: Sequence[Simulation], comparison: journal.Comparison | None
+) -> Iterator[Element]:
     outcomes = evaluation.outcomes
-    yield verdict(evaluation.sentences())
+    yield verdict([*(comparison.sentences() if comparison else ()), *evaluation.sentences()])
     yield note(evaluation.method)
     if any(o.case.attacks and o.case.attacks[0].kind in road.KINDS for o in outcomes):
         yield note(f"Captures and labels: {road.CREDIT}")
     yield el("h2", "Timeline")
     yield _timeline(outcomes)
     yield el("h2", "Incidents")
-    found = [(outcome, incident) for outcome in outcomes for incident in outcome.verdict.incidents]
+    found = _incidents(evaluation)
     for number, (outcome, incident) in enumerate(found[:MAX_PLOTS]):
         yield section(outcome, incident, number)
     if not 0 < len(found) <= MAX_PLOTS:
         yield note(f"The first {MAX_PLOTS} of {len(found)} are shown." if found else "None.")
+    if found:
+        (entries := el("pre")).text = entries_of(evaluation)
+        yield el("details", el("summary", "If they are harmless: a --suppress file"), entries)
+    if comparison:
+        yield from (el("h2", "The gateway's journal"), table(journal.HEADER, comparison.rows()))
     yield el("h2", "Results")
     yield table(HEADER, evaluation.rows())
     if false := list(evaluation.false_alert_rows()):
@@ -54,6 +79,8 @@ def _sections(evaluation: Evaluation, simulations: Sequence[Simulation]) -> Iter
     for simulation in simulations:
         yield from (el("h2", "Simulated attacks"), note(simulation.sentence()))
         yield from (table(KIND_HEADER, simulation.by_kind()), table(ID_HEADER, simulation.by_id()))
+        yield table(CLAIM_HEADER, simulation.by_claim())
+        yield from map(note, simulation.claim_sentences())
     notices = [
         (o.case.name, f"{event['t'] - o.case.origin_s:.1f}", event["reason"], event["detail"])
         for o in outcomes
@@ -62,7 +89,7 @@ def _sections(evaluation: Evaluation, simulations: Sequence[Simulation]) -> Iter
     if notices:
         yield el("h2", "Notices")
         yield table(("capture", "at s", "reason", "detail"), notices[:MAX_NOTICES])
-    yield el("h2", "Which checks protect which IDs")
+    yield el("h2", "What an attack would raise")
     for bus in dict.fromkeys(outcome.bus for outcome in outcomes):
         own = [outcome for outcome in outcomes if outcome.bus == bus]
         yield from [el("h3", f"The bus {bus}")] if bus else []
@@ -114,6 +141,11 @@ def _timeline_row(axes: Axes, y: int, outcome: Outcome, first_number: int) -> No
 
 
 def _coverage(profile: Profile) -> Iterator[Element]:
+    if claims := threats.claims(profile):
+        yield table(threats.TALLY_HEADER, threats.tally(claims))
+        yield el("p", threats.bus_sentence(profile))
+        yield table(threats.ID_HEADER, threats.by_id(profile))
+    yield el("h3", "Which checks are armed on which IDs")
     armed, ids = coverage(profile), profile.ids
     messages = {
         row["can_id"]: names.text(row["name"]) for row in profile.tables.get("messages", ())

@@ -1,14 +1,11 @@
-"""One incident on the page: what was said, a plot, the frames, and the entry that would mute it."""
+"""One incident on the page: what was said, a plot, and the frames."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from firmware_py.cli import printable
-from firmware_py.config.suppress_file import WHOLE_BUS, format_entry
 from firmware_py.events import Event
 from firmware_py.frames import US
 from training.data.truth import Incident
@@ -20,7 +17,7 @@ from training.report.page import el, note
 from training.report.traces import Scene, Trace, trace
 
 AFTER_S = 2.0
-MAX_ESCALATIONS = MAX_ENTRIES = 16
+MAX_ESCALATIONS = 16
 PLOT_HEIGHT_IN = 2.7
 LINE_POINTS = 600
 
@@ -51,8 +48,6 @@ def section(outcome: Outcome, incident: Incident, number: int) -> Element:
         if "signal" in alert
         else ""
     )
-    entries = el("pre")
-    entries.text = "\n\n".join(list(_entries(incident, when, outcome.bus))[:MAX_ENTRIES]) + "\n"
     return el(
         "section",
         el("h3", heading(incident)),
@@ -60,7 +55,6 @@ def section(outcome: Outcome, incident: Incident, number: int) -> Element:
         note(f"{when}; {alert['severity']}{false}"),
         (el("p", _escalation(event, origin_s)) for event in incident.escalations[:MAX_ESCALATIONS]),
         figures,
-        el("details", el("summary", "If it is harmless: entries for a --suppress file"), entries),
         id=f"incident-{number}",
     )
 
@@ -71,19 +65,6 @@ def _escalation(event: Event, origin_s: float) -> str:
         f"Escalated at {event['t'] - origin_s:.2f} s by {event['reason']} on {subject} "
         f"({event['severity']}): {event['evidence']}"
     )
-
-
-def _entries(incident: Incident, when: str, bus: str | None) -> Iterator[str]:
-    """One for each ID and check that took part."""
-    seen = set()
-    for event in (incident.alert, *incident.escalations):
-        for can_id in event.get("can_ids") or [event["can_id"] or WHOLE_BUS]:
-            keys = {"can_id": can_id, "reason": event["reason"]}
-            keys |= {"signal": printable(event["signal"])} if "signal" in event else {}
-            keys |= {"channel": printable(bus)} if bus else {}
-            if tuple(keys.values()) not in seen:
-                seen.add(tuple(keys.values()))
-                yield format_entry({**keys, "why": printable(f"harmless in {when}")})
 
 
 def _plot(

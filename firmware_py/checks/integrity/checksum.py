@@ -42,6 +42,7 @@ class Checksum(Check):
     name = "checksum"
     needs = "a checksum, and enough different payloads to solve it from"
     protects = "payload"
+    provable = True
     layout = np.dtype(
         [
             ("can_id", "<u4"),

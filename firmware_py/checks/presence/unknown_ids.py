@@ -51,7 +51,9 @@ NEW_ID = Rule(
 class UnknownIds(Check):
     name = "unknown_ids"
     protects = "bus"
+    contradicts = True
     notices = ("new_id",)
+    long_memory = True
     # One row, about the whole bus: this many new IDs within BURST_US are too many.
     layout = np.dtype([("can_id", "<u4"), ("burst", "<u4")])
 

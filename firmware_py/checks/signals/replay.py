@@ -64,6 +64,7 @@ class Replay(Check):
     needs = "a period of 125 ms or less, and a noisy signal"
     protects = "payload"
     limit = "limit"
+    long_memory = True
     layout = np.dtype(
         [
             ("can_id", "<u4"),

@@ -35,6 +35,7 @@ class Burst(Check):
     name = "burst"
     needs = "a period of 125 ms or less, kept for 40 frames"
     protects = "timing"
+    provable = True
     limit = "limit"
     layout = np.dtype([("can_id", "<u4"), ("limit", "<f4")])  # a surplus, as in `rate`
 

@@ -104,6 +104,7 @@ class Rate(Check):
     name = "rate"
     needs = "a schedule"
     protects = "timing"
+    provable = True
     limit = "two_senders"
     notices = ("faster",)
     reads_model = True

@@ -14,8 +14,8 @@ from firmware_py.model.timing import Feature, limits
 from tests.support import incidents, scan
 from tests.traffic import during, edited
 from training.data import cache
+from training.data.rates import poisson_upper_bound
 from training.data.stream import Hints, Stream
-from training.evaluation.rates import poisson_upper_bound
 from training.learners import checksum, counter, freeze
 from training.learners.calibration import Calibration
 from training.learning.learn import Source, learn_from

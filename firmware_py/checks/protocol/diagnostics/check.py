@@ -33,6 +33,8 @@ TESTER = Rule(
 class Diagnostics(Check):
     name = "diagnostics"
     protects = "bus"
+    contradicts = True
+    long_memory = True
     notices = ("tester_present", "doubtful_frame")
     # The trained IDs that carry diagnostics, and the changes of state that they asked for.
     layout = np.dtype([("can_id", "<u4"), ("service", "<u2"), ("subject", "<u4")])

@@ -88,6 +88,7 @@ class J1939(Check):
     needs = "a bus that speaks J1939"
     protects = "bus"
     notices = ("new_serial",)
+    long_memory = True
     layout = LAYOUT
 
     @classmethod

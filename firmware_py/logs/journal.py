@@ -11,9 +11,9 @@ from itertools import chain
 from pathlib import Path
 
 from firmware_py.errors import PirdError
-from firmware_py.events import Event, decode
+from firmware_py.events import MAX_LINE_BYTES, Event, decode
 from firmware_py.host.wildcards import matches
-from hil.monitor.link import MAX_LINE_BYTES
+from firmware_py.logs.pulled import JOURNAL
 
 MAX_BAD_LINES = 100  # before the first event; after that many, it is no journal
 
@@ -23,7 +23,7 @@ def journal_files(paths: Iterable[Path]) -> Iterator[Path]:
     for path in (match for pattern in paths for match in matches(pattern)):
         if not path.is_dir():
             yield path
-        elif found := [*path.glob("*.jsonl"), *path.glob("journal/*.jsonl")]:
+        elif found := [*path.glob("*.jsonl"), *path.glob(f"{JOURNAL}/*.jsonl")]:
             yield from sorted(found, key=lambda file: (_number(file), file.name))
         else:
             raise PirdError(f"{path} holds no journal; give the folder with events-*.jsonl")

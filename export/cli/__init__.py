@@ -1,0 +1,1 @@
+"""What `python -m export` does: a module for each of its uses."""

@@ -1,0 +1,170 @@
+"""Gives the grade of alert to the rules whose track record meets the budget.
+
+Rules that are picked for having been quiet look better than they are: some were only lucky. But
+those that have not fired yet cannot together be firing faster than further rules were seen to fire
+for the first time. So if D rules have fired in T hours, all the others together fire at most
+U(D) / T times an hour, where U is the Poisson bound. The same holds for the rules that have fired
+m times or less, if each rule's first m + 1 firings are counted.
+
+More firings never lower that count, so none can shorten the hours that a rule needs.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from firmware_py.bundle.track import Page, fingerprints
+from firmware_py.checks import CHECKS, RuleKey
+from firmware_py.checks.base import BUS
+from firmware_py.decide.grades import Grader
+from firmware_py.engine.track import Tally, rules_of
+from firmware_py.frames import Array
+from firmware_py.logs.pulled import run_of_drive
+from firmware_py.model.moments import GLOBAL_ID
+from firmware_py.model.profile import HELD_OUT, PROOFS, TRACK_RECORD, Profile
+from training.data.rates import poisson_upper_bound
+from training.learning.heldout import Tried
+
+NAMES_THE_MODELS_FINDINGS = {"rate", "slow", "clock"}  # with all three, `forest` never fires
+
+Tallies = dict[tuple[RuleKey, str], Tally]  # by the rule and its fingerprint
+
+
+class Standing(NamedTuple):
+    hours: float
+    fired: int
+    needed_hours: float
+
+    @property
+    def promoted(self) -> bool:
+        return self.hours >= self.needed_hours
+
+
+@dataclass(frozen=True)
+class Promotion:
+    budget: float
+    rules: dict[RuleKey, Standing]  # those that give anomalies without a track record
+    fired: Counter[RuleKey]  # every rule that has, also one that has since been changed
+    quiet_hours: float  # that a rule needs which has never fired
+    pages: dict[str, int]  # the files that counted, and how many rules fired in each
+    other_pages: int  # of bundles that have no rule in common with this one
+    changed: int  # rules of the pages that counted, which this bundle does not have
+
+
+def needed_hours(own: int, firings: Collection[int], budget: float) -> float:
+    """For a rule that has fired `own` times. `firings` has every rule's count."""
+    return poisson_upper_bound(sum(min(count, own + 1) for count in firings)) / budget
+
+
+def held_out_table(tried: Iterable[Tried], more_firings: Iterable[RuleKey] = ()) -> Array:
+    totals: dict[RuleKey, Array] = {}
+    for part in tried:
+        recorded = bool(run_of_drive(part.capture))
+        for rule, (seconds, fired) in part.tallies.items():
+            totals[rule] = totals.get(rule, 0) + np.array([seconds, seconds * recorded, fired])
+    for rule in more_firings:
+        totals[rule] = totals.get(rule, 0) + np.array([0, 0, 1])
+    rows = [(_stored(can_id), check, *own.astype(int)) for (can_id, check), own in totals.items()]
+    return np.sort(np.array(rows, HELD_OUT))
+
+
+def candidates(profile: Profile) -> list[RuleKey]:
+    """The rules that can give an anomaly."""
+    grader, idle = Grader(profile), NAMES_THE_MODELS_FINDINGS.issubset(profile.checks)
+
+    def can(can_id: int, name: str) -> bool:
+        proven = CHECKS[name].provable and grader.is_proven(can_id, name)
+        return not (CHECKS[name].contradicts or proven or (name == "forest" and idle))
+
+    return [rule for rule in rules_of(profile) if can(*rule)]
+
+
+def promote(
+    profile: Profile,
+    budget: float,
+    pages: Mapping[str, Page] | None = None,
+    bus: str | None = None,
+    held_out: Iterable[Tried] = (),
+) -> tuple[Profile, Promotion]:
+    """From the bundle's own held-out trials, and this further evidence. No earlier promotion
+    stands without its evidence.
+    """
+    marks = fingerprints(profile)
+    seen = {name: _rows_of(page, bus) for name, page in (pages or {}).items()}
+    seen = {name: rows for name, rows in seen.items() if not rows.keys().isdisjoint(marks.items())}
+    live: Tallies = {}
+    for key, tally in (row for rows in seen.values() for row in rows.items()):
+        live[key] = live.get(key, Tally()).plus(tally)
+    own = profile.tables.get("held_out", np.zeros(0, HELD_OUT))
+    tallies = _joined(np.concatenate([own, held_out_table(held_out)]), live, marks)
+    firings = [tally.fired for tally in tallies.values() if tally.fired]
+    needed = {count: needed_hours(count, firings, budget) for count in {0, *firings}}
+    standings, fired = {}, Counter[RuleKey]()
+    for rule in candidates(profile):
+        seconds, count = tallies.get((rule, marks[rule]), Tally())
+        standings[rule] = Standing(seconds / 3600, count, needed[count])
+    for (rule, _), tally in tallies.items():
+        fired[rule] += tally.fired
+    counted = {name: sum(tally.fired > 0 for tally in rows.values()) for name, rows in seen.items()}
+    others, changed = len(pages or ()) - len(seen), len(live.keys() - marks.items())
+    promotion = Promotion(budget, standings, +fired, needed[0], counted, others, changed)
+    return _with(profile, promotion), promotion
+
+
+def _rows_of(page: Page, bus: str | None) -> Tallies:
+    """A bundle of one bus may have been made from one of several."""
+    buses = {row[0] for row in page.rows}
+    return {
+        ((can_id, check), mark): tally
+        for (name, can_id, check, mark), tally in page.rows.items()
+        if name == bus or len(buses) == 1
+    }
+
+
+def _joined(held_out: Array, live: Tallies, marks: Mapping[RuleKey, str]) -> Tallies:
+    """A gateway that records counts the same hours live, so of those two only the longer counts."""
+    tallies, recorded_s = dict(live), Counter[tuple[RuleKey, str]]()
+    for can_id, check, seconds, recorded, fired in held_out.tolist():
+        rule = BUS if can_id == GLOBAL_ID else can_id, check.decode(errors="replace")
+        key = rule, marks.get(rule, "")
+        tallies[key] = tallies.get(key, Tally()).plus(Tally(seconds, fired))
+        recorded_s[key] += recorded
+    for key, tally in live.items():
+        tallies[key] = tallies[key].plus(Tally(-min(tally.seconds, recorded_s[key])))
+    return tallies
+
+
+def _stored(can_id: int) -> int:
+    return GLOBAL_ID if can_id == BUS else can_id
+
+
+def _with(profile: Profile, promotion: Promotion) -> Profile:
+    rows = [
+        (_stored(can_id), check, TRACK_RECORD, min(max(round(3600 * own.hours), 1), 2**32 - 1))
+        for (can_id, check), own in promotion.rules.items()
+        if own.promoted
+    ]
+    proofs = np.concatenate([without_promotions(profile.tables["proofs"]), np.array(rows, PROOFS)])
+    record = {
+        "budget": promotion.budget,
+        "hours": round(max((own.hours for own in promotion.rules.values()), default=0), 3),
+        "rules": len(promotion.rules),
+        "promoted": len(rows),
+        "fired": len(promotion.fired),
+        "needed_hours": round(promotion.quiet_hours, 3),
+    }
+    return replace(
+        profile,
+        tables={**profile.tables, "proofs": proofs[proofs["can_id"].argsort(kind="stable")]},
+        origin={**profile.origin, "track_record": record},
+    )
+
+
+def without_promotions(proofs: Array) -> Array:
+    kept: Array = proofs[proofs["basis"] != TRACK_RECORD]
+    return kept
