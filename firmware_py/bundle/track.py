@@ -66,6 +66,7 @@ class Page:
     bundle: str
     seconds: float = 0.0  # with the vehicle on
     rows: dict[Row, Tally] = field(default_factory=dict)
+    runs: set[str] = field(default_factory=set)  # of the gateway; its drives' names have them too
 
     def encode(self) -> bytes:
         rules = [
@@ -73,7 +74,9 @@ class Page:
             for (bus, can_id, check, mark), (s, fired) in self.rows.items()
         ]
         fields = {"version": VERSION, "bundle": self.bundle, "seconds": round(self.seconds, 1)}
-        return Encoder(self.serial).line(event("track_record", 0, **fields, rules=rules))
+        return Encoder(self.serial).line(
+            event("track_record", 0, **fields, runs=sorted(self.runs), rules=rules)
+        )
 
 
 def read_page(path: Path) -> Page:
@@ -82,8 +85,8 @@ def read_page(path: Path) -> Page:
     if isinstance(version := fields.get("version"), int) and version > VERSION:
         raise PirdError(f"{path} is from a newer release; update pird-gateway here")
     try:
-        rows = dict(map(_row, fields["rules"]))
-        return Page(fields["run"], str(fields["bundle"]), _amount(fields["seconds"]), rows)
+        rows, runs = dict(map(_row, fields["rules"])), set(map(str, fields["runs"]))
+        return Page(fields["run"], str(fields["bundle"]), _amount(fields["seconds"]), rows, runs)
     except (LookupError, ValueError, TypeError, AttributeError, OverflowError) as error:
         raise PirdError(f"{path} is damaged, or no track record; pull it again") from error
 

@@ -51,7 +51,7 @@ class Reporter:
             self.drives = Drives(settings.record, int(settings.record_mb * MB), run, self.notify)
         # What a bench replays says nothing of a vehicle.
         if settings.journal and settings.bundle and not settings.bench:
-            self._track = Track(settings.journal, quota_bytes, self.notify)
+            self._track = Track(settings.journal, quota_bytes, run, self.notify)
 
     def follow(self, engines: Mapping[str | None, Engine]) -> None:
         """The engines whose events come from now on."""

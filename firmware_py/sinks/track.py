@@ -26,11 +26,11 @@ class Track(Sink[tuple[str, bytes]]):
     name = "track"
     capacity = 4  # each item is a whole page
 
-    def __init__(self, path: Path, quota_bytes: int, notify: Notify) -> None:
+    def __init__(self, path: Path, quota_bytes: int, run: str, notify: Notify) -> None:
         self._folder = Folder(path, "track", ".json", quota_bytes // QUOTA_PART)
         self._trackers: dict[str | None, tuple[Tracker, dict[RuleKey, str]]] = {}
         self._name, self._page = "", Page("", "")
-        self._bundle, self._saved_s = "", 0.0
+        self._run, self._bundle, self._saved_s = run, "", 0.0
         for name in list(self._folder.sizes)[-1:]:
             with contextlib.suppress(OSError, PirdError):  # export tells of a damaged one
                 self._name, self._page = name, read_page(path / name)
@@ -61,6 +61,7 @@ class Track(Sink[tuple[str, bytes]]):
             self._page = Page(os.urandom(4).hex(), self._bundle)
             self._name = self._folder.new_name(self._page.serial)
         page, self._saved_s = self._page, time.monotonic()
+        page.runs.add(self._run)
         page.seconds += max(tracker.on_us for tracker, _ in self._trackers.values()) / US
         for bus, (tracker, marks) in self._trackers.items():
             for rule, tally in tracker.take().items():

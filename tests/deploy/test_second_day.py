@@ -1,6 +1,5 @@
 """Follows the commands of docs/tuning.md on the Leaf, which gets a trailer module."""
 
-import html
 import re
 import shlex
 import shutil
@@ -62,15 +61,17 @@ def test_from_an_alert_to_a_quiet_gateway(board, over_ssh, make_kit, tmp_path):
         assert done.returncode == 0, (line, done.stdout, done.stderr)
         said[shlex.join(words)] = done.stdout
         if "--report" in words:
-            (entry,) = re.findall("<pre>(.*?)</pre>", (tmp_path / "report.html").read_text(), re.S)
-            (tmp_path / "quiet.toml").write_text(html.unescape(entry))
+            offered = (tmp_path / "report.suppress.toml").read_text()
+            (tmp_path / "quiet.toml").write_text(offered.replace('why = ""', 'why = "a trailer"'))
 
     def output(part):
         return next(text for line, text in said.items() if part in line)
 
     assert "ALERT   #1 0x3A7 rogue" in output("hil monitor")
     assert re.search(r"rogue +0x3A7 +1 ", output("--report"))
-    assert "of them by the suppression file" in output("--suppress quiet.toml evidence")
+    assert "1 came again" in output("--report")
+    for change in ("--suppress quiet.toml --max", "--baseline"):
+        assert "0 came again, 1 are quiet after the change" in output(change)
     assert "Training never saw it" in output("--explain")
     assert "0x3A7: a new ID" in output("inspect bundle bundle2")
     assert "0x3A7: a new ID; gained forest, rate" in output("--update")

@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ def test_a_bare_export_says_that_it_is_simulated(export_run, profile):
     _, done = export_run
     assert "simulated vehicle" in done.stderr
     assert "SIMULATED" in done.stdout
-    assert "No payload check on" in done.stdout
+    assert re.search(r"\nnothing +nothing +nothing +nothing +0x4A0\n", done.stdout)
     assert profile.origin["simulated"] is True
 
 

@@ -6,13 +6,11 @@ count things and time nothing, and the traffic is a thin slice of ROAD's IDs.
 
 import dataclasses
 import json
-import os
 import re
 import shutil
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -21,11 +19,11 @@ from deploy.board.unit import METRICS
 from deploy.packaging import kit
 from deploy.packaging.hardware import BOARDS, HATS
 from deploy.packaging.wheels import FOR_MQTT, fetch_wheels
-from firmware_py.events import decode
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines
 from hil.rig.processes import child_environment
 from hil.rig.wire import Wire
+from tests.guest.machine import HERE, boot, new_disk
 from tests.support import (
     DATA,
     ROOT,
@@ -42,8 +40,6 @@ from tests.traffic import write_buses
 
 pytestmark = [pytest.mark.guest, pytest.mark.timeout(3600), needs_data]  # one boot serves all
 
-HERE = Path(__file__).parent
-IMAGE = Path(os.environ.get("PIRD_GUEST", ROOT / "build" / "guest"))
 IDS = [0x6E0, 0x4E7, 0x464, 0x0D7, 0x280, 0x4FD, 0x618]
 JETSONS_ONNXRUNTIME = "onnxruntime==1.23.2"  # the last for Python 3.10
 FRAMES_TO_RECORD = ["123#1122", "00000123#", "1FFFFFFF#R", "456##1" + "0F" * 12]
@@ -150,41 +146,15 @@ def prepare_two_buses(host, private, public):
     (host / "two.tar.gz").write_bytes(kit.whole_kit(target, part, wheels))
 
 
-def boot(host, disk, uart, cable=os.devnull):
-    cmdline = "console=ttyAMA0 quiet panic=-1 " + (host / "boot/cmdline.txt").read_text().strip()
-    qemu = "qemu-system-aarch64 -M virt -accel tcg -cpu cortex-a72 -smp 2 -m 1024 -nic none"
-    qemu += " -display none -monitor none -no-reboot -device virtio-blk-pci,drive=disk"
-    qemu += " -object can-bus,id=bus -device kvaser_pci,canbus=bus -device kvaser_pci,canbus=bus"
-    qemu += " -device pci-serial,chardev=uart -object can-bus,id=second"
-    qemu += "".join(f" -device kvaser_pci,canbus=second,addr={slot}" for slot in ("10", "11"))
-    options = {
-        "-kernel": IMAGE / "vmlinuz",
-        "-initrd": IMAGE / "initrd",
-        "-append": cmdline,
-        "-drive": f"file={disk},format=raw,if=none,id=disk",
-        "-virtfs": f"local,path={host},mount_tag=host,security_model=none",
-        "-serial": f"file:{host}/console.log",
-        "-chardev": f"file,id=uart,path={cable},logfile={uart}",
-    }
-    subprocess.run(
-        [*qemu.split(), *(x for pair in options.items() for x in pair)], check=True, timeout=4800
-    )
-    return [event for line in uart.read_bytes().splitlines() if (event := decode(line))]
-
-
 @pytest.fixture(scope="module")
 def guest(tmp_path_factory):
-    built_by = IMAGE / "built-by.sh"
-    if not built_by.exists() or built_by.read_bytes() != (HERE / "build.sh").read_bytes():
-        IMAGE.mkdir(parents=True, exist_ok=True)
-        subprocess.run(["bash", HERE / "build.sh"], cwd=IMAGE, check=True)
     host, scratch = tmp_path_factory.mktemp("host"), tmp_path_factory.mktemp("machine")
     sent = follow_the_readme(host)
     prepare_updates(host)
     shutil.copy(HERE / "job.py", host)
     given = {"frames_to_record": FRAMES_TO_RECORD, "readme": readme_steps()}
     (host / "facts.json").write_text(json.dumps(given))
-    subprocess.run(["cp", "--sparse=always", IMAGE / "base.img", scratch / "disk"], check=True)
+    new_disk(scratch / "disk")
     with closing(Wire()) as cable, (host / "monitor.txt").open("w") as shown:
         words = as_written("monitor", serial=cable.ends[1])
         with subprocess.Popen(words, env=child_environment(), stdout=shown) as monitor:

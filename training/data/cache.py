@@ -51,6 +51,7 @@ class Capture:
     last_us: int = 0
     digest: str = ""  # of the frames, whatever the file's format
     wakings_us: list[int] = field(default_factory=list)  # the frames that are known to end a sleep
+    by_second: list[int] = field(default_factory=list)  # the frame that begins each one awake
     slept: bool = False  # the bus is known to have slept after the last frame
 
     def piece(self, number: int) -> Path:
@@ -75,7 +76,11 @@ def cache_capture(name: str, batches: Iterable[FrameBatch], stem: Path) -> Captu
         capture.first_us = capture.first_us if number else int(piece.t_us[0])
         capture.widths.append(piece.data.shape[1])
         steps_us = np.diff(piece.t_us)
-        capture.seconds += float(steps_us[steps_us < SLEEP_US].sum()) / US
+        awake_us = np.append(0, (steps_us * (steps_us < SLEEP_US)).cumsum())
+        seconds = capture.seconds + awake_us / US
+        begun = seconds.searchsorted(np.arange(len(capture.by_second), int(seconds[-1]) + 1))
+        capture.by_second += (capture.frames + begun).tolist()
+        capture.seconds = float(seconds[-1])
         capture.frames += len(piece)
         for can_id, schedule in measure_schedules(piece).items():
             capture.schedules.setdefault(can_id, []).append(schedule)

@@ -21,10 +21,11 @@ from firmware_py.model.features import WINDOW
 from firmware_py.model.moments import GLOBAL_ID
 from firmware_py.model.profile import Profile
 from firmware_py.model.timing import SENDERS, limits
-from training.data.cache import Capture, cache_capture
+from training.data.cache import cache_capture
 from training.data.corpus import Corpus, Span, partition_by_id
 from training.data.schedule import ON_TIME, id_table
-from training.learners import learn_proofs, learn_tables
+from training.data.stream import Hints, Stream
+from training.learners import checksum, learn_proofs, learn_tables
 from training.learners.calibration import Calibration
 from training.learning.heldout import Alarm, alarms_on
 from training.learning.parallel import run_all
@@ -49,11 +50,15 @@ def find_contradictions(rules: Rules, harmless: Set[str], scratch: Path) -> list
     doubted = [span for span in corpus.spans if span.capture.name not in harmless]
     if not (checks and doubted and len(jobs) > 1):
         return []
-    samples = run_all("sampling", _learn, jobs, heavy)
+    learned = run_all("sampling", _learn, jobs, heavy)
+    samples = [tables for _, tables in learned]
     ids = np.union1d(_in_most([s["ids"]["can_id"] for s in samples]), _of_ecus(rules.profile))
     if not len(ids):
         return []
-    strictest = Profile(checks, _strictest(samples, ids, rules.profile), graded=True)
+    tables = _strictest(samples, ids, rules.profile)
+    if "checksum" in tables:
+        tables["checksum"] = _wider_checksums(tables["checksum"], learned, rules)
+    strictest = Profile(checks, tables, graded=True)
     found = run_all("screening", _alarms, [(strictest, span) for span in doubted], heavy)
     erratic = {can_id for can_id in ids.tolist() if _is_erratic(samples, can_id)}
     return [
@@ -65,27 +70,49 @@ def find_contradictions(rules: Rules, harmless: Set[str], scratch: Path) -> list
 
 
 def _samples(corpus: Corpus) -> Iterator[Span]:
-    """Evenly spread over the frames, each within one capture."""
-    captures: list[Capture] = [span.capture for span in corpus.spans if not span.start]
+    """Evenly spread over the time, each within one capture."""
+    captures = [span.capture for span in corpus.spans if not span.start]
     count = min(SAMPLES, int(corpus.seconds / SHORTEST_S))
-    ends = np.cumsum([capture.frames for capture in captures])
+    ends_s = np.cumsum([len(capture.by_second) for capture in captures])
     for number in range(count):
-        middle = int((number + 0.5) * ends[-1] / count)
-        capture = captures[place := int(ends.searchsorted(middle, side="right"))]
-        seconds = min(corpus.seconds / count, LONGEST_S)
-        size = int(capture.frames * seconds / max(capture.seconds, seconds))
-        start = middle - (int(ends[place]) - capture.frames) - size // 2
-        start = min(max(start, 0), capture.frames - size)
-        if size >= WINDOW:
-            yield Span(capture, start, start + size)
+        middle_s = int((number + 0.5) * ends_s[-1] / count)
+        capture = captures[place := int(ends_s.searchsorted(middle_s, side="right"))]
+        edges, own_s = [*capture.by_second, capture.frames], len(capture.by_second)
+        seconds = min(int(ends_s[-1]) // count, LONGEST_S, own_s)
+        start_s = middle_s - (int(ends_s[place]) - own_s) - seconds // 2
+        start_s = min(max(start_s, 0), own_s - seconds)
+        if edges[start_s + seconds] - edges[start_s] >= WINDOW:
+            yield Span(capture, edges[start_s], edges[start_s + seconds])
 
 
-def _learn(span: Span, stem: Path, checks: tuple[str, ...], calibration: Calibration) -> Tables:
+def _learn(
+    span: Span, stem: Path, checks: tuple[str, ...], calibration: Calibration
+) -> tuple[Corpus, Tables]:
     sample = cache_capture(span.capture.name, span.batches(), stem)
     ids = id_table(sample.schedules)
     corpus = Corpus(ids, (partition_by_id(Span(sample, 0, sample.frames), ids),))
     tables = learn_tables(corpus, checks, calibration)
-    return {**tables, "ids": ids, "proofs": learn_proofs(corpus, tables, calibration)}
+    return corpus, {**tables, "ids": ids, "proofs": learn_proofs(corpus, tables, calibration)}
+
+
+def _wider_checksums(rows: Array, samples: Sequence[tuple[Corpus, Tables]], rules: Rules) -> Array:
+    """A checksum's rule covers only payloads like those that it was solved from. So it is solved
+    again, from all the samples in which it held.
+    """
+    rows = rows.copy()
+    for number, can_id in enumerate(rows["can_id"].tolist()):
+        held = [corpus for corpus, tables in samples if len(_rows(tables, "checksum", can_id))]
+        slots = [int(corpus.ids["can_id"].searchsorted(can_id)) for corpus in held]
+        parts = [
+            part
+            for corpus, slot in zip(held, slots, strict=True)
+            for partition in corpus.spans[0].partitions
+            if len(part := partition.read(slot))
+        ]
+        stream = Stream.join(held[0].ids[slots[0]], parts, Hints())
+        for row in checksum.learn(stream, rules.calibration):
+            rows[number] = row
+    return rows
 
 
 def _alarms(profile: Profile, span: Span) -> list[Alarm]:

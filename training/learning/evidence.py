@@ -18,7 +18,7 @@ from firmware_py.model.profile import Profile
 from training.data.corpus import Span
 from training.learning.heldout import Tried, alarms_on
 from training.learning.parallel import run_all
-from training.learning.promotion import Promotion, promote
+from training.learning.promotion import Promotion, captures_of, promote
 from training.learning.reading import log_sources, read_sources
 from training.learning.rules import HEAVY_FRAMES
 from training.learning.supplements import whole_spans
@@ -77,9 +77,7 @@ def try_on(profile: Profile, paths: Sequence[Path], channel: str | None) -> list
     paths = [path for path in paths if not run_of_clip(path.name) and _has(path, channel)]
     if not paths:
         return []
-    origin = profile.origin
-    updates = [capture for update in origin.get("updates", ()) for capture in update["captures"]]
-    trained = [*origin.get("captures", ()), *origin.get("supplements", ()), *updates]
+    trained = captures_of(profile)
     known = {capture.get("digest") for capture in trained}
     # A drive that was pulled before its end has grown since.
     known |= {capture["name"] for capture in trained if run_of_drive(capture["name"])}

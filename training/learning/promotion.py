@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,14 +94,15 @@ def promote(
     """From the bundle's own held-out trials, and this further evidence. No earlier promotion
     stands without its evidence.
     """
-    marks = fingerprints(profile)
-    seen = {name: _rows_of(page, bus) for name, page in (pages or {}).items()}
+    marks, pages, held_out = fingerprints(profile), pages or {}, list(held_out)
+    seen = {name: _rows_of(page, bus) for name, page in pages.items()}
     seen = {name: rows for name, rows in seen.items() if not rows.keys().isdisjoint(marks.items())}
-    live: Tallies = {}
-    for key, tally in (row for rows in seen.values() for row in rows.items()):
-        live[key] = live.get(key, Tally()).plus(tally)
+    names = [*(part.capture for part in held_out), *(c["name"] for c in captures_of(profile))]
+    runs = set(map(run_of_drive, names))
+    live = _total(seen.values())
+    recorded = _total(rows for name, rows in seen.items() if pages[name].runs & runs)
     own = profile.tables.get("held_out", np.zeros(0, HELD_OUT))
-    tallies = _joined(np.concatenate([own, held_out_table(held_out)]), live, marks)
+    tallies = _joined(np.concatenate([own, held_out_table(held_out)]), live, recorded, marks)
     firings = [tally.fired for tally in tallies.values() if tally.fired]
     needed = {count: needed_hours(count, firings, budget) for count in {0, *firings}}
     standings, fired = {}, Counter[RuleKey]()
@@ -111,7 +112,7 @@ def promote(
     for (rule, _), tally in tallies.items():
         fired[rule] += tally.fired
     counted = {name: sum(tally.fired > 0 for tally in rows.values()) for name, rows in seen.items()}
-    others, changed = len(pages or ()) - len(seen), len(live.keys() - marks.items())
+    others, changed = len(pages) - len(seen), len(live.keys() - marks.items())
     promotion = Promotion(budget, standings, +fired, needed[0], counted, others, changed)
     return _with(profile, promotion), promotion
 
@@ -126,15 +127,33 @@ def _rows_of(page: Page, bus: str | None) -> Tallies:
     }
 
 
-def _joined(held_out: Array, live: Tallies, marks: Mapping[RuleKey, str]) -> Tallies:
-    """A gateway that records counts the same hours live, so of those two only the longer counts."""
+def captures_of(profile: Profile) -> list[dict[str, Any]]:
+    """All that it was learned from, as the manifest describes them."""
+    origin = profile.origin
+    updates = [capture for update in origin.get("updates", ()) for capture in update["captures"]]
+    return [*origin.get("captures", ()), *origin.get("supplements", ()), *updates]
+
+
+def _total(pages: Iterable[Tallies]) -> Tallies:
+    total: Tallies = {}
+    for key, tally in (row for rows in pages for row in rows.items()):
+        total[key] = total.get(key, Tally()).plus(tally)
+    return total
+
+
+def _joined(
+    held_out: Array, live: Tallies, recorded: Tallies, marks: Mapping[RuleKey, str]
+) -> Tallies:
+    """`recorded` is the part of `live` from runs whose drives were held out too. Those may be the
+    same hours, so of the two only the longer counts.
+    """
     tallies, recorded_s = dict(live), Counter[tuple[RuleKey, str]]()
-    for can_id, check, seconds, recorded, fired in held_out.tolist():
+    for can_id, check, seconds, of_drives, fired in held_out.tolist():
         rule = BUS if can_id == GLOBAL_ID else can_id, check.decode(errors="replace")
         key = rule, marks.get(rule, "")
         tallies[key] = tallies.get(key, Tally()).plus(Tally(seconds, fired))
-        recorded_s[key] += recorded
-    for key, tally in live.items():
+        recorded_s[key] += of_drives
+    for key, tally in recorded.items():
         tallies[key] = tallies[key].plus(Tally(-min(tally.seconds, recorded_s[key])))
     return tallies
 

@@ -1,5 +1,6 @@
 """The timing model: two senders, slow IDs, the sender's clock, and slow buses."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -197,7 +198,8 @@ def test_a_slow_bus_gets_a_bundle_that_says_what_it_supports(can_ids):
 
 
 def test_export_says_which_ids_have_a_usable_clock(export_run):
-    clocks = export_run[1].stdout.partition("A usable clock")[2].partition("\n\n")[0]
+    rows = re.split(r"\n(?=\w)", export_run[1].stdout.partition(" IDs\n")[2].partition("\n\n")[0])
+    clocks = " ".join(row for row in rows if row.split()[1] == "anomaly")  # for a takeover
     assert ("0x308" in clocks, "0x500" in clocks) == (True, False)
 
 

@@ -15,7 +15,7 @@ from firmware_py.bundle import load_bundle
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, FrameBatch
 from tests.support import DATA, ROOT, alerts, command, incidents, json_lines, needs_data, scan
-from tests.traffic import added, during
+from tests.traffic import added, during, edited
 from training.data.cache import Capture
 from training.learning.heldout import Alarm, Misfire
 from training.learning.learn import Source, learn_from
@@ -85,6 +85,44 @@ def test_a_short_capture_only_relaxes_the_rules():
     ]
     assert np.array_equal(before.tables["rate"], after.tables["rate"])
     assert np.array_equal(before.tables["moments"], after.tables["moments"])
+
+
+def test_a_clip_only_relaxes_the_rules_however_long_it_is_and_however_short_the_rest():
+    base, clip = drive(1, 20), drive(2, 40)
+    clip = clip[~during(clip, 20, 26, BRAKES)]
+    named = Source.of("captures/frames-anomaly-000001-0123abcd-1.log", clip)._replace(harmless=True)
+    before = learned(base, options=Options()).profile
+    after = learn_from([Source.of("d0", base), named], Options()).profile
+    assert [(c.can_id, str(c)) for c in changes(before, after)] == [("0x1A0", "lost silence")]
+    for name in before.tables.keys() - {"silence", "held_out"}:
+        assert before.tables[name].tobytes() == after.tables[name].tobytes(), name
+
+
+def wrong_checksums(frames):
+    return edited(frames, during(frames, 12, 15, ENGINE), lambda d: np.invert(d[:, 7], d[:, 7]))
+
+
+@pytest.mark.parametrize("clean", [0, 1])
+@pytest.mark.parametrize(
+    ("poison", "check"),
+    [
+        (lambda frames: attack(frames, "inject", 12)[0], "rate"),
+        (lambda frames: attack(frames, "diagnostic", 12)[0], "diagnostics"),
+        (lambda frames: added(frames, np.arange(12, 14, 0.0005), 0), "flood"),
+        (
+            lambda frames: added(frames, np.arange(12, 14, 0.01), np.arange(0x520, 0x5E8)),
+            "unknown_ids",
+        ),
+        (lambda frames: added(frames, np.arange(11, 15, 0.05), 0x666), "rogue"),
+        (wrong_checksums, "checksum"),
+    ],
+)
+def test_a_contradiction_that_is_in_two_captures_is_named_in_both(poison, check, clean):
+    drives = [poison(drive(1, 20)), poison(drive(2, 20)), *[drive(3, 20)] * clean]
+    result = learned(*drives, options=Options(checks=(check,)))
+    named = [(s.capture, s.check, 11 < s.seconds[0] < 14) for s in result.suspects if s.alert]
+    assert named == [("d0", check, True), ("d1", check, True)]
+    assert "--harmless d0 d1" in " ".join(summarize(result, Path("b"), 0).split())
 
 
 def updated(seed, seconds):

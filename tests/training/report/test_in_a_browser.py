@@ -70,7 +70,6 @@ def test_the_observed_values_are_drawn_and_the_bytes_at_fault_marked(report):
 
 def test_the_offered_entries_mute_their_incidents(report):
     page, _, case, profile = report
-    text = "\n".join(page.locator("pre").all_text_contents())
-    entries = parse_entries(text.encode(), "pasted", REASONS)
-    assert page.locator("pre").count() == 4
+    (text,) = page.locator("pre").all_text_contents()
+    entries = parse_entries(text.replace('why = ""', 'why = "mine"').encode(), "pasted", REASONS)
     assert outcomes.run_case(case, profile, entries).verdict.incidents == []
