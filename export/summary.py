@@ -8,12 +8,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from firmware_py.checks import RuleKey
 from firmware_py.checks.base import BUS
 from firmware_py.checks.timing.features import MAX_CROWDED_PERIOD_US
 from firmware_py.cli import printable
 from firmware_py.cli.columns import table
 from firmware_py.decide.grades import Grader
+from firmware_py.engine.track import RuleKey
 from firmware_py.frames import format_id
 from firmware_py.model.profile import NOT_READY, READY, Profile, verdict_of
 from training.learners.calibration import Calibration
@@ -66,8 +66,8 @@ def summarize_update(old: Profile, result: Relearned, folder: Path) -> str:
 def summarize_promotion(old: Profile, new: Profile, promotion: Promotion) -> str:
     was = Grader(old)
     lost = [r for r, own in promotion.rules.items() if was.is_promoted(*r) and not own.promoted]
-    undone = f"{len(lost)} rule(s) give anomalies again: this evidence is too little for them."
-    lines = [*_promotion(new, promotion), *[undone] * bool(lost)]
+    undone = f"{len(lost)} rule(s) give anomalies again, as they do not meet this smaller budget."
+    lines = [*_promotion(new, promotion, True), *[undone] * bool(lost)]
     return _filled(lines, coverage_lines(new), _verdict_so_far(new))
 
 
@@ -245,19 +245,20 @@ def _episodes(suspects: list[Suspect]) -> Iterator[str]:
         yield f"  and {len(suspects) - REMARKS_LISTED} more"
 
 
-def _promotion(profile: Profile, promotion: Promotion) -> Iterator[str]:
+def _promotion(profile: Profile, promotion: Promotion, asked: bool = False) -> Iterator[str]:
     yield track_record_line(profile.origin["track_record"])
     yield from _pages(promotion)
     quiet = {rule: own for rule, own in promotion.rules.items() if not own.fired}
     waiting = [own.needed_hours - own.hours for own in quiet.values() if not own.promoted]
-    if not (promotion.pages or len(waiting) < len(quiet)):
+    asked = asked or bool(promotion.pages) or len(waiting) < len(quiet)
+    if not asked:
         yield from [f"The quiet ones need at least {min(waiting, default=0):,.2f} more."] * bool(
             quiet
         )
     else:
         header = ("check", "rules", "promoted", "quiet, not yet", "more hours: least", "most")
         yield from table(header, _by_check(promotion), digits=2).splitlines()
-    if promotion.pages and promotion.fired:
+    if asked and promotion.fired:
         yield "Each rule that has fired delays all the others:"
         busiest = promotion.fired.most_common()
         yield from (f"  {_fired(promotion, *pair)}" for pair in busiest[:REMARKS_LISTED])
@@ -266,15 +267,15 @@ def _promotion(profile: Profile, promotion: Promotion) -> Iterator[str]:
 
 def _pages(promotion: Promotion) -> Iterator[str]:
     if promotion.pages:
-        changed = f", but not for {promotion.changed} rules that have changed since"
+        changed = f", but not the hours of {promotion.changed} rules that have changed since"
         yield (
-            f"{len(promotion.pages)} page(s) of a gateway count"
+            f"{len(promotion.pages)} page(s) of gateways' counts were used"
             + changed * bool(promotion.changed)
             + "."
         )
     if any(promotion.pages.values()):
         name, count = max(promotion.pages.items(), key=lambda pair: pair[1])
-        yield f"The most rules, {count}, fired in {name}. If that was an attack, take the page out."
+        yield f"Most fired in {name}: {count} rule(s). Take it out only if that was an attack."
     if promotion.other_pages:
         yield f"{promotion.other_pages} page(s) have no rule of this bundle, and count nothing."
 
@@ -290,5 +291,5 @@ def _by_check(promotion: Promotion) -> Iterator[list[object]]:
 def _fired(promotion: Promotion, rule: RuleKey, count: int) -> str:
     words, own = f"{_subject(rule[0])} {rule[1]}: {count} time(s)", promotion.rules.get(rule)
     if own is None or own.promoted:
-        return words + ", and is promoted" * bool(own)
+        return words + ("; it is promoted" if own else "; it gives alerts anyway, or is gone")
     return f"{words}; it needs {own.needed_hours - own.hours:,.2f} more hours"

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from firmware_py.checks import CHECKS, RuleKey
-from firmware_py.checks.base import BUS
+from firmware_py.checks import CHECKS
 from firmware_py.checks.signals.plausibility import Plausibility
 from firmware_py.checks.timing.model import timing_rows
-from firmware_py.engine.track import Tally, rules_of
+from firmware_py.engine.track import RuleKey, Tally, rules_of
 from firmware_py.errors import PirdError
 from firmware_py.events import Encoder, decode, event
 from firmware_py.frames import Array, format_id, parse_id
@@ -38,17 +37,16 @@ def fingerprints(profile: Profile) -> dict[RuleKey, str]:
     timing, groups = timing_rows(profile), groups_by_slot(profile)
     found = {}
     for can_id, check in rules_of(profile):
-        rows, parts = profile.tables[check], list[object]([REVISION, check])
-        if can_id != BUS:
-            slot, own = ids.searchsorted(can_id), rows[rows["can_id"] == can_id]
-            rows = _with_references(own, rows) if check == Plausibility.name else own
-            # More training moves a period by microseconds, and numbers the groups anew.
-            parts.append(f"{profile.ids['period_us'][slot]:.1e}")
-            parts += [bool(groups[name][slot]) for name in ("group", "ignition", "reacts")]
-            if CHECKS[check].reads_model:
-                parts += [timing[slot].tobytes(), model and (model.threshold, model.k)]
-        else:
-            parts.append(ids.tobytes())  # every other ID is foreign
+        table, slot = profile.tables[check], ids.searchsorted(can_id)
+        rows = table[table["can_id"] == can_id]
+        rows = _with_references(rows, table) if check == Plausibility.name else rows
+        # More training moves a period by microseconds, and numbers the groups anew.
+        parts: list[object] = [REVISION, check, f"{profile.ids['period_us'][slot]:.1e}"]
+        parts += [bool(groups[name][slot]) for name in ("group", "ignition", "reacts")]
+        if CHECKS[check].reads_model:
+            parts += [timing[slot].tobytes(), model and (model.threshold, model.k)]
+            # `forest` reports what the others that read the model are not there to name.
+            parts += [name for name in profile.checks if CHECKS[name].reads_model]
         digest = hashlib.sha256(repr(parts).encode() + rows.tobytes()).hexdigest()
         found[can_id, check] = digest[:FINGERPRINT_DIGITS]
     return found
@@ -70,7 +68,7 @@ class Page:
 
     def encode(self) -> bytes:
         rules = [
-            [bus, None if can_id == BUS else format_id(can_id), check, mark, round(s, 1), fired]
+            [bus, format_id(can_id), check, mark, round(s, 1), fired]
             for (bus, can_id, check, mark), (s, fired) in self.rows.items()
         ]
         fields = {"version": VERSION, "bundle": self.bundle, "seconds": round(self.seconds, 1)}
@@ -93,7 +91,7 @@ def read_page(path: Path) -> Page:
 
 def _row(values: list[Any]) -> tuple[Row, Tally]:
     bus, name, check, mark, seconds, fired = values
-    row = bus and str(bus), BUS if name is None else parse_id(name), str(check), str(mark)
+    row = bus and str(bus), parse_id(name), str(check), str(mark)
     return row, Tally(_amount(seconds), int(_amount(fired)))
 
 

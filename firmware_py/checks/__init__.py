@@ -1,6 +1,6 @@
 """The checks, in a folder for each question that they ask. CHECKS is the only list of them."""
 
-from firmware_py.checks.base import BUS, Check
+from firmware_py.checks.base import Check
 from firmware_py.checks.integrity.checksum import Checksum
 from firmware_py.checks.integrity.counter import Counter
 from firmware_py.checks.integrity.length import Length
@@ -55,10 +55,3 @@ CHECKS: dict[str, type[Check]] = {
 # Only format 1 bundles have these. Export takes their names for the check that has replaced them.
 REPLACED = dict.fromkeys((Jump.name, Range.name, Agreement.name), Plausibility.name)
 CURRENT = tuple(name for name in CHECKS if name not in REPLACED)
-
-RuleKey = tuple[int, str]  # what earns a track record: a check on one ID, or on the whole BUS
-
-
-def rule_key(can_id: int, check: str) -> RuleKey:
-    """The rule behind evidence about this ID."""
-    return BUS if check in CHECKS and CHECKS[check].protects == "bus" else can_id, check

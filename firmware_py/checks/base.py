@@ -130,8 +130,8 @@ class Check(ABC):
     layout: ClassVar[Layout]  # of the table, whose rows are sorted by their `can_id`
     needs: ClassVar[str] = ""  # what training must show of an ID, for the check to be armed
     protects: ClassVar[str] = ""  # an ID's "timing" or "payload", or the whole "bus"
-    contradicts: ClassVar[bool] = False  # all that it finds is an alert, without any proof
-    provable: ClassVar[bool] = False  # or on the IDs whose structure training has proven
+    contradicts: ClassVar[bool] = False  # it gives alerts on an ID, and needs no proof for that
+    provable: ClassVar[bool] = False  # it gives only alerts, where the ID's structure is proven
     limit: ClassVar[str | None] = None  # the column that says how far off an ID may be
     notices: ClassVar[tuple[str, ...]] = ()  # the reasons that its rules of severity NOTICE give
     reads_model: ClassVar[bool] = False  # it needs `Traffic.timing`

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import BUS, NOTICE, SEVERITIES, Role
 from firmware_py.decide.debounce import Episode
-from firmware_py.decide.grades import is_attack
+from firmware_py.decide.grades import PROMOTED, is_attack
 from firmware_py.events import ALERT, ANOMALY, Event, event, notice
 from firmware_py.frames import US, format_id
 from firmware_py.preprocess.conditions import STATE_CAUSES
@@ -66,6 +66,8 @@ class Incidents:
         self.due_us = -NEVER  # nothing ends or escalates before this
         self._opened_us = {grade: deque[int](maxlen=MERGE_AFTER) for grade in (ALERT, ANOMALY)}
         self._joined: dict[tuple[int, str], Incident] = {}  # by the ID and check of the evidence
+        self._surprise: Incident | None = None  # the latest that a promoted rule made an alert
+        self._surprised_us = NEVER
 
     def is_attacked(self, can_id: int) -> bool:
         """Whether an attack on this ID or on the bus is going on."""
@@ -155,6 +157,12 @@ class Incidents:
             return cause.can_id
         if can_id == BUS or can_id in self.open:
             return can_id
+        # A track record bounds how often the vehicle surprises, not how many rules that trips.
+        if episode.grade.basis == PROMOTED:
+            recent = self._surprise if t_us - self._surprised_us <= HOLD_US else None
+            first = self._joined.get((can_id, episode.check), recent)
+            if first and self.open.get(first.can_id) is first:
+                return first.can_id
         if len(self.open) >= (MAX_OPEN if episode.grade.event == ALERT else MAX_ANOMALIES):
             return BUS
         if rule.role is Role.NEVER_MERGED:
@@ -183,6 +191,8 @@ class Incidents:
         incident.severity = max(incident.severity, severity, key=SEVERITIES.index)
         incident.checks = list(dict.fromkeys([episode.check, *incident.checks]))
         incident.reported[_key(episode)] = SEVERITIES.index(severity), t_us
+        if episode.grade.basis == PROMOTED:
+            self._surprise, self._surprised_us = incident, t_us
         if incident.can_id == episode.can_id != BUS:
             self._opened_us[incident.grade].append(t_us)
         elif incident.can_id != episode.can_id:

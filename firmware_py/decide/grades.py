@@ -7,7 +7,6 @@ one ID or ECU are an alert if they share none. A track record in the bundle clea
 from __future__ import annotations
 
 from firmware_py.can.recent import Recent
-from firmware_py.checks import rule_key
 from firmware_py.checks.base import BUS, Harmless, Role, Rule
 from firmware_py.decide.debounce import Episode, Grade
 from firmware_py.events import ALERT, ANOMALY
@@ -19,7 +18,7 @@ TOGETHER_US = 3 * US  # between the beginnings of two signs; the slowest rules t
 AT_ONCE_US = 300_000  # likewise for two weak signs; each is dated to a poll or two
 MEMORY_US = 2 * TOGETHER_US  # the later sign is confirmed within that long again
 MAX_IDS = 1024  # whose signs are remembered
-TWO_SIGNS = "two_signs"
+TWO_SIGNS, PROMOTED = "two_signs", "track_record"
 UNTRAINED, SETTING = "untrained", "setting"  # the bases that say nothing of an attack
 
 WORDS = {
@@ -62,7 +61,7 @@ class Grader:
         return self._takes_structure_on_trust or (can_id, check) in self._proven
 
     def is_promoted(self, can_id: int, check: str) -> bool:
-        return rule_key(can_id, check) in self._quiet_s
+        return (can_id, check) in self._quiet_s
 
     def grade(self, episode: Episode, t_us: int) -> Grade:
         """Of an episode that has just been confirmed."""
@@ -84,9 +83,9 @@ class Grader:
             if not harmless & self._harmless(other) and (means or rule.role is not Role.SUPPORTS):
                 why = f"no one harmless event explains both {other.rule.sign} and {rule.sign}"
                 return Grade(ALERT, TWO_SIGNS, f"{means}: " * bool(means) + why)
-        if quiet_s := self._quiet_s.get(rule_key(episode.can_id, episode.check)):
+        if quiet_s := self._quiet_s.get((episode.can_id, episode.check)):
             why = f"this vehicle seldom or never showed {rule.sign} in {quiet_s / 3600:,.1f} hours"
-            return Grade(ALERT, "track_record", why)
+            return Grade(ALERT, PROMOTED, why)
         why = next(f"{words} could cause this" for one, words in WORDS.items() if one in harmless)
         unproven = "training has not proven this ID's structure, so " * rule.provable
         return Grade(ANOMALY, UNTRAINED, unproven + why)

@@ -10,14 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_py.checks import CHECKS, RuleKey, rule_key
-from firmware_py.checks.base import BUS, NOTICE, Role
+from firmware_py.checks import CHECKS
+from firmware_py.checks.base import NOTICE, Role
 from firmware_py.decide.debounce import Episode
 from firmware_py.decide.mutes import Mutes
 from firmware_py.engine.pipeline import Engine
 from firmware_py.frames import US
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.traffic import Traffic
+
+RuleKey = tuple[int, str]  # what earns a track record: one check, on one ID
 
 
 class Tally(NamedTuple):
@@ -29,15 +31,15 @@ class Tally(NamedTuple):
 
 
 def rules_of(profile: Profile) -> list[RuleKey]:
-    """Those that are armed. A check that needs something of the bus has no rows without it."""
-    rules: list[RuleKey] = []
-    for name in profile.checks:
-        rows = profile.tables[name]
-        if CHECKS[name].protects != "bus":
-            rules += [(can_id, name) for can_id in np.unique(rows["can_id"]).tolist()]
-        elif len(rows) or not CHECKS[name].needs:
-            rules.append((BUS, name))
-    return rules
+    """The checks of the whole bus have none. Their anomalies are new devices, of which quiet hours
+    say nothing, and which come back with every drive.
+    """
+    return [
+        (can_id, name)
+        for name in profile.checks
+        if CHECKS[name].protects != "bus"
+        for can_id in np.unique(profile.tables[name]["can_id"]).tolist()
+    ]
 
 
 class Tracker:
@@ -48,9 +50,8 @@ class Tracker:
     def __init__(self, engine: Engine) -> None:
         self.on_us = 0  # with the vehicle on
         self.fired = Counter[RuleKey]()
-        self._engine, self._rules = engine, rules_of(engine.profile)
-        ids, can_ids = engine.profile.ids["can_id"], np.array([i for i, _ in self._rules], int)
-        self._slot = np.where(can_ids == BUS, len(ids), ids.searchsorted(can_ids))
+        self._engine, self._rules = engine, dict.fromkeys(rules_of(engine.profile))
+        self._slot = engine.profile.ids["can_id"].searchsorted([i for i, _ in self._rules])
         self._armed_us, self._unmuted = np.zeros((2, len(self._rules)), np.int64)
         self._mutes: Mutes | None = None
         self._polled_us = 0
@@ -59,8 +60,8 @@ class Tracker:
     def note(self, episode: Episode) -> None:
         rule = episode.rule
         opens = rule.severity != NOTICE and rule.role not in (Role.SUSTAINS, Role.SUPPORTS)
-        if opens and not self._engine.workshop:
-            self.fired[rule_key(episode.can_id, episode.check)] += 1
+        if opens and (episode.can_id, episode.check) in self._rules and not self._engine.workshop:
+            self.fired[episode.can_id, episode.check] += 1
 
     def take(self) -> dict[RuleKey, Tally]:
         """The counts since the last call."""
@@ -83,6 +84,6 @@ class Tracker:
             self._unmuted[:] = [not engine.mutes.may_drop(*rule) for rule in self._rules]
         # The first poll after a sleep is not awake yet, so no sleep is counted.
         on_us = since_us * (traffic.fully_on & traffic.awake[traffic.polls])
-        running_us = np.append(on_us @ (traffic.expected & traffic.present), on_us.sum())
+        running_us = on_us @ (traffic.expected & traffic.present)
         self._armed_us += running_us[self._slot] * self._unmuted
-        self.on_us += int(running_us[-1])
+        self.on_us += int(on_us.sum())

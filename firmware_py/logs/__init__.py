@@ -16,7 +16,7 @@ from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.host.wildcards import matches, only_match
 from firmware_py.logs.candump import bus_name
 from firmware_py.logs.formats import detect
-from firmware_py.logs.pulled import log_folders
+from firmware_py.logs.pulled import log_folders, pulled_inside, run_of_clip, run_of_drive
 from firmware_py.logs.source import Chunk
 from firmware_py.logs.text import MAX_SECONDS
 from firmware_py.logs.times import refuse_if_backwards, warn_if_impossible
@@ -148,7 +148,8 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
             folders = log_folders(path)
             logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
             if not logs:
-                raise LogError(f"{path} holds no CAN log; name the files, or another folder")
+                remedy = pulled_inside(path) or "name the files, or another folder"
+                raise LogError(f"{path} holds no CAN log; {remedy}")
             for folder in folders:
                 if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):
                     logger.warning("left out: %s and any other folders in %s", inner.parent, folder)
@@ -165,7 +166,9 @@ def _is_log(path: Path) -> bool:
     if not path.is_file() or path.name.startswith(".") or path.name.endswith(LABELS_SUFFIX):
         return False
     try:
-        return _is_named_as_log(path) or bool(detect(path))
+        # A power cut can leave one of a gateway's own files empty.
+        chosen = _is_named_as_log(path) and not (run_of_clip(path.name) or run_of_drive(path.name))
+        return chosen or bool(detect(path))
     except LogError as error:
         if path.suffix.lower() not in (".json", ".dbc", ".md"):
             logger.warning("left out: %s", error)

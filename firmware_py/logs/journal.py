@@ -15,6 +15,7 @@ from firmware_py.events import MAX_LINE_BYTES, Event, decode
 from firmware_py.host.wildcards import matches
 from firmware_py.logs.pulled import JOURNAL
 
+SKIPPED = "skipped"  # begins a remark on damage
 MAX_BAD_LINES = 100  # before the first event; after that many, it is no journal
 
 
@@ -78,7 +79,7 @@ def _read(path: Path) -> Iterator[Event | str]:
     if damaged and not events and (damaged > 1 or line.endswith(b"\n")):
         raise PirdError(f"{path} holds no events; give a journal, or use `scan` for a capture")
     if damaged:
-        yield f"skipped {damaged} damaged line(s) in {path.name}"
+        yield f"{SKIPPED} {damaged} damaged line(s) in {path.name}"
 
 
 def _number(path: Path) -> int:

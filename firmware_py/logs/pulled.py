@@ -43,6 +43,12 @@ def journal_of(folder: Path) -> Path | None:
     return next((place for place in places if any(place.glob("events-*.jsonl"))), None)
 
 
+def pulled_inside(folder: Path) -> str | None:
+    """The remedy, if this is the folder above those that were pulled."""
+    inner = min(folder.glob(f"*/{JOURNAL}"), default=None)
+    return f"give each gateway's own folder, such as {inner.parent}" if inner else None
+
+
 def log_folders(folder: Path) -> list[Path]:
     """Where the logs are: in the folder itself, unless it is one that was pulled."""
     patterns = f"{DRIVES}/drive-*", f"{CAPTURES}/frames-*"

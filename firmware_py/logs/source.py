@@ -19,6 +19,7 @@ from typing import NamedTuple, cast
 from firmware_py.config.text import wide_encoding
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
+from firmware_py.logs.drive_file import members, seal_of
 
 logger = logging.getLogger(__name__)
 
@@ -117,6 +118,20 @@ def _unix_text(path: Path) -> Iterator[bytes]:
 
 
 def _raw_blocks(path: Path) -> Iterator[bytes]:
+    return _blocks_of_a_drive(path) if path.is_file() and seal_of(path) else _blocks_of_a_file(path)
+
+
+def _blocks_of_a_drive(path: Path) -> Iterator[bytes]:
+    """A card may damage a gateway's drive anywhere, and each of its members stands alone."""
+    damaged = 0
+    for _, lines in members(path.read_bytes()):
+        damaged += lines is None
+        yield from [lines] if lines else ()
+    if damaged:
+        logger.warning("%s: %d damaged part(s) of a few seconds are left out", path, damaged)
+
+
+def _blocks_of_a_file(path: Path) -> Iterator[bytes]:
     with open_bytes(path) as file:
         held = b""
         try:

@@ -75,7 +75,8 @@ class Reporter:
             reason, detail, fields = self._notices.popleft()
             self.send([notice(t_us, reason, detail, **fields)])
         if self.captures:
-            self.captures.update()
+            opened = (engine.incidents.open.values() for engine in self._engines.values())
+            self.captures.update({incident.grade for own in opened for incident in own})
         if self.drives:
             self.drives.update(listening)
         if self._track:

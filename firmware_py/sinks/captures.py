@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import defaultdict, deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -101,10 +102,14 @@ class Captures(Sink[_Write]):
         self._flush(grade)
         return clip.name
 
-    def update(self) -> None:
-        """Call after every poll."""
+    def update(self, going_on: Collection[str] = ()) -> None:
+        """Call after every poll, with the grades of the open incidents, whose clips go on."""
         now_s = time.monotonic()
-        ending = [clip for clip in self._clips.values() if clip.open and now_s >= clip.until_s]
+        ending = [
+            clip
+            for grade, clip in self._clips.items()
+            if clip.open and now_s >= clip.until_s and not (grade in going_on and clip.room > 0)
+        ]
         if ending or now_s >= self._flush_s:
             self._flush_all(now_s)
         for clip in ending:

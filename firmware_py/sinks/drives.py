@@ -45,7 +45,7 @@ class Drives(Sink[_Block]):
         self._parts: list[tuple[str, FrameBatch]] = []
         self._awake = self._begins = self._woke = False
         self._heard_s = self._synced_s = self._quiet_since_s = time.monotonic()
-        self._file, self._file_woke = "", False
+        self._file, self._file_woke, self._holes = "", False, 0
         self._seconds: dict[str, float] = {}  # by file
         for name in self._folder.sizes:
             with contextlib.suppress(OSError):
@@ -91,6 +91,8 @@ class Drives(Sink[_Block]):
         used = sum(folder.sizes.values())
         half = (shutil.disk_usage(folder.path).free + used) // 2
         folder.quota_bytes = min(self._quota_bytes, max(half, used))
+        if self.dropped > self._holes:  # within a file, a hole would pass for a sleep
+            self._file, self._holes = "", self.dropped
         if item.parts and self._needs_new_file(item):
             self._file, self._file_woke = folder.new_name(self._run), item.woke
         if self._file:

@@ -9,16 +9,15 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from firmware_py.bundle.track import PAGE_S, Page, fingerprints, read_page
-from firmware_py.checks import RuleKey
 from firmware_py.engine import Engine
-from firmware_py.engine.track import Tally, Tracker
+from firmware_py.engine.track import RuleKey, Tally, Tracker
 from firmware_py.errors import PirdError
 from firmware_py.frames import US
 from firmware_py.sinks.base import Notify, Sink
 from firmware_py.sinks.folder import Folder
 
 SAVE_US = 60 * US  # with the vehicle on: the most that a power cut costs
-FIRED_SAVE_S = 1.0  # a firing is saved this soon, so that no hours outlast what happened in them
+SOON_S = 1.0  # for a rule's first firing on a page: key-off both trips rules and cuts the power
 QUOTA_PART = 4  # of the journal's quota, and beside it
 
 
@@ -45,9 +44,13 @@ class Track(Sink[tuple[str, bytes]]):
     def update(self, vehicle_on: bool) -> None:
         """Call after every poll."""
         on_us = max((tracker.on_us for tracker, _ in self._trackers.values()), default=0)
-        fired = any(tracker.fired for tracker, _ in self._trackers.values())
+        fired = any(
+            not self._page.rows.get((bus, *rule, marks[rule]), Tally()).fired
+            for bus, (tracker, marks) in self._trackers.items()
+            for rule in tracker.fired
+        )
         due = fired or on_us >= SAVE_US or (on_us and not vehicle_on)
-        if due and time.monotonic() >= self._saved_s + FIRED_SAVE_S:
+        if due and time.monotonic() >= self._saved_s + SOON_S:
             self._save()
 
     def close(self, deadline_s: float) -> None:

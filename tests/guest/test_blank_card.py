@@ -155,7 +155,7 @@ def detect(car):
 
 def promote(car):
     assert "5 drive(s)" in car.step("pull")
-    assert "1 page(s) of a gateway count" in car.step("--track-record")
+    assert "1 page(s) of gateways' counts were used" in car.step("--track-record")
     assert re.search(r"0x55A: promoted [a-z, ]*silence", car.step("inspect"))
     assert "Passed" in car.step("evaluate")
     car.step("push")

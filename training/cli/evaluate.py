@@ -13,7 +13,7 @@ from firmware_py import cli
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import write_whole
 from firmware_py.host.wildcards import matches, only_match
-from training.evaluation.limits import limit_in
+from training.evaluation.limits import Limit, limit_in
 from training.learning import options
 from training.report.page import DOCTYPE
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from firmware_py.config.suppress_file import Entry
     from training.evaluation.journal import Comparison
     from training.evaluation.outcomes import Evaluation
+    from training.evaluation.results import Figures
     from training.evaluation.simulation import Simulation
 
 logger = logging.getLogger(__name__)
@@ -102,15 +103,22 @@ def execute(args: argparse.Namespace) -> int:
         print(json.dumps({**numbers, "passed": not failed if limited else None, "failed": failed}))
     else:
         _show(*found)
-        verdict = [f"FAILED: {why}." for why in failed] or ["Passed: it keeps the limits."]
-        print(
-            *map(cli.printable, ["", *verdict] if limited else ()),
-            sep="\n",
-            end="\n" * bool(limited),
-        )
+        if limited:
+            print(
+                "", *map(cli.printable, _verdict(failed, numbers, args.max_false_alerts)), sep="\n"
+            )
     if args.report:
         _report(args, found)
     return EXIT_OVER_LIMIT * bool(failed)
+
+
+def _verdict(failed: list[str], numbers: Figures, most_false: Limit | None) -> list[str]:
+    if failed:
+        return [f"FAILED: {why}." for why in failed]
+    bound = numbers["benign"]["bound_per_hour"]
+    unproven = most_false and most_false.unit and bound > most_false.number
+    too_little = f" This much traffic shows only that the rate is under {bound or 0:,.1f}/h."
+    return ["Passed: it keeps the limits." + too_little * bool(unproven)]
 
 
 def _show(result: Evaluation, simulations: list[Simulation], comparison: Comparison | None) -> None:
@@ -124,7 +132,13 @@ def _show(result: Evaluation, simulations: list[Simulation], comparison: Compari
         print(table(FALSE_HEADER, false, digits=1), end="\n\n")
     print(*map(cli.printable, [result.method, *result.sentences()]), sep="\n")
     if comparison:
-        print("", table(journal.HEADER, comparison.rows()), "", *comparison.sentences(), sep="\n")
+        print(
+            "",
+            table(journal.HEADER, comparison.rows()),
+            "",
+            *map(cli.printable, comparison.sentences()),
+            sep="\n",
+        )
     for own in simulations:
         tables = [table(ID_HEADER, own.by_id()), table(KIND_HEADER, own.by_kind())]
         tables += [table(CLAIM_HEADER, rows) for rows in [list(own.by_claim())] if rows]
@@ -183,17 +197,24 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
             simulations.append(replace(found, bus=bus))
     _warn_of_unknown_ids(args, entries, result)
     comparison = compare(journals, paths, profiles, entries, baseline, args.channel)
-    return _Found(result, simulations, comparison if comparison.reruns else None)
+    return _Found(
+        result, simulations, comparison if comparison.reruns or comparison.damage else None
+    )
 
 
 def _on_road(args: argparse.Namespace) -> Evaluation:
     from firmware_py.bundle.suppressions import entries_for_today
+    from firmware_py.logs.pulled import journal_of, log_folders
     from training.evaluation.outcomes import on_road
     from training.learning import cluster
 
     chosen = options.from_arguments(args)
     if args.simulate:
         raise PirdError("--simulate tries a bundle on benign drives; give the --bundle")
+    if any(
+        journal_of(source) or log_folders(source) != [source] for source in matches(args.source)
+    ):
+        raise PirdError(f"{args.source} is a gateway's; give the --bundle to evaluate on it")
     if args.baseline:
         raise PirdError("--baseline is compared with another bundle; give that as --bundle")
     if args.more or matches(args.source)[0].is_file():

@@ -22,7 +22,7 @@ from firmware_py.logs.pulled import is_repeated, run_of_clip
 from firmware_py.model.profile import Profile
 from training.data import road
 from training.data.rates import poisson_upper_bound
-from training.data.truth import Attack, Verdict, incidents, judge
+from training.data.truth import GRACE_S, Attack, Incident, Verdict, incidents, judge
 from training.evaluation.cases import Case, CaseReader, buses_in, load_case
 from training.evaluation.excerpts import MAX_PLOTS, Excerpts
 from training.learning.cluster import for_workers
@@ -243,6 +243,25 @@ def _each_attack_once(
     return kept
 
 
+def _without_repeats(outcome: Outcome, earlier: list[Outcome]) -> Outcome:
+    """The clips of one run may overlap, and an incident that is in two counts once."""
+    if not (run := run_of_clip(str(outcome.path))):
+        return outcome
+    same_run = (o for o in earlier if o.bus == outcome.bus and run_of_clip(str(o.path)) == run)
+    told = [incident.alert for other in same_run for incident in other.verdict.incidents]
+
+    def is_new(incident: Incident) -> bool:
+        keys = ("event", "can_id", "reason")
+        near = (event for event in told if abs(event["t"] - incident.start_s) <= GRACE_S)
+        return not any(all(event[key] == incident.alert[key] for key in keys) for event in near)
+
+    verdict = outcome.verdict
+    lists = verdict.incidents, verdict.false_alerts, verdict.anomalies
+    found, false, anomalies = (list(filter(is_new, own)) for own in lists)
+    verdict = replace(verdict, incidents=found, false_alerts=false, anomalies=anomalies)
+    return replace(outcome, verdict=verdict)
+
+
 def with_buses(
     paths: Sequence[Path],
     profiles: Mapping[str | None, Profile],
@@ -252,13 +271,15 @@ def with_buses(
     """An outcome for each bus of each capture."""
     jobs = [(for_workers(path), profiles, channel, entries) for path in paths]
     heavy = sum(path.stat().st_size for path in paths if path.is_file()) > HEAVY_BYTES
-    outcomes, plots, spans = [], MAX_PLOTS, list[tuple[str, float, float]]()
+    outcomes, plots, spans = list[Outcome](), MAX_PLOTS, list[tuple[str, float, float]]()
     for found in run_each("evaluating", _run_buses, jobs, heavy):
         for outcome in found:
-            case, count = outcome.case, len(outcome.verdict.incidents)
+            case = outcome.case
             spans.append((str(outcome.path), *case.span_s))
             if is_repeated(str(outcome.path), case.span_s[1], spans):  # drives come first
                 continue
+            outcome = _without_repeats(outcome, outcomes)
+            count = len(outcome.verdict.incidents)
             if plots <= 0 or not count:  # no plot will need its frames
                 ends = np.array([case.frames.t_us.argmin(), case.frames.t_us.argmax()])
                 case = replace(case, frames=case.frames[ends])

@@ -90,6 +90,7 @@ def _simulation(simulation: Simulation) -> Figures:
 def _journal(comparison: Comparison) -> Figures:
     return {
         "unreproduced_alerts": comparison.unproven_alerts,
+        "damage": comparison.damage,
         "incidents": [
             {"event": event, "now": None if now == UNKNOWN else now, "detail": detail}
             for event, now, detail in comparison.reruns
@@ -111,6 +112,8 @@ def failures(found: Figures, most_false: Limit | None, least_found: Limit | None
 
 
 def _too_many_false(found: Figures, limit: Limit) -> Iterator[str]:
+    if damage := (found["journal"] or {}).get("damage"):
+        yield f"the journal is damaged, and may have had more alerts: {damage[0]}"
     if others := [capture["name"] for capture in found["captures"] if capture["other_bus"]]:
         yield f"the bundle does not fit {others[0]}, so alerts were off there"
     seconds, unproven = (

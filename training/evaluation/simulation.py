@@ -118,6 +118,12 @@ class Simulation:
         return broken
 
     def claim_sentences(self) -> Iterator[str]:
+        if any(attempt.claimed for attempt in self.attempts):
+            yield (
+                "The last table has the bundle's claims. A lie within a signal's limit is claimed "
+                "to raise nothing, and an attack that is shorter than its claim needs is left out. "
+                "A takeover is claimed only at most phases."
+            )
         for threat, names in self.broken_claims().items():
             yield f"Every {threat} raised less than the bundle claims on: {' '.join(names)}"
 

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from firmware_py.can.j1939 import NO_ADDRESS
 from firmware_py.checks.presence.rogue import MIN_IDS_OF_AN_ECU
 from firmware_py.checks.protocol.j1939.claims import MAKER_AND_FUNCTION, SERIAL
 from firmware_py.checks.protocol.j1939.habits import Kind
@@ -162,7 +163,9 @@ def _with_changing_names(habits: Array, whole: Array) -> Array:
     names = whole[whole["kind"] == Kind.NAME]
     ecus = names["value"] & np.uint64(MAKER_AND_FUNCTION | SERIAL)
     _, ecu, counts = np.unique(ecus, return_inverse=True, return_counts=True)
-    return np.concatenate([habits[habits["kind"] != Kind.NAME], names[counts[ecu] > 1]])
+    contested = (names["can_id"] & 0xFF == NO_ADDRESS).any()
+    kept = names[(counts[ecu] > 1) & ~contested]
+    return np.concatenate([habits[habits["kind"] != Kind.NAME], kept])
 
 
 def _rows(tables: Mapping[str, Array], name: str, can_id: int) -> Array:

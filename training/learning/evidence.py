@@ -13,7 +13,7 @@ from firmware_py.host.disk import scratch_folder
 from firmware_py.host.wildcards import matches
 from firmware_py.logs import frames_by_bus
 from firmware_py.logs.candump import bus_name
-from firmware_py.logs.pulled import JOURNAL, run_of_clip, run_of_drive
+from firmware_py.logs.pulled import JOURNAL, pulled_inside, run_of_clip, run_of_drive
 from firmware_py.model.profile import Profile
 from training.data.corpus import Span
 from training.learning.heldout import Tried, alarms_on
@@ -37,6 +37,8 @@ class Evidence:
         self, profile: Profile, budget: float, bus: str | None, channel: str | None
     ) -> tuple[Profile, Promotion]:
         tried = try_on(profile, self.held_out, bus or channel)
+        if self.held_out and not any(part.on_s for part in tried):
+            logger.warning("--held-out counts nothing: it has no new drive that the bundle fits")
         return promote(profile, budget, self.pages, bus or channel, tried)
 
 
@@ -52,10 +54,8 @@ def read_pages(named: Iterable[Path], beside: Iterable[Path] = ()) -> dict[str, 
     files = {found for path in named for found in matches(path)}
     for path in sorted(files):
         if not (own := pages_in(path) if path.is_dir() else [path]):
-            raise PirdError(
-                f"{path} holds no track record; give a folder that `deploy pull` filled, from a "
-                "gateway with a bundle and a journal, after a drive"
-            )
+            remedy = pulled_inside(path) or "drive with a bundle on the gateway, and pull again"
+            raise PirdError(f"{path} holds no track record; {remedy}")
         paths += own
     latest: dict[str, tuple[tuple[float, int], str, Page]] = {}
     for path in sorted(set(paths)):

@@ -7,14 +7,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from firmware_py.can.fields import Field
-from firmware_py.checks import RuleKey
 from firmware_py.checks.base import BUS, NOTICE, Role
 from firmware_py.checks.presence import unknown_ids
 from firmware_py.checks.timing import flood, rate
 from firmware_py.decide.debounce import Episode
 from firmware_py.decide.grades import is_attack
 from firmware_py.engine import Engine
-from firmware_py.engine.track import Tally, Tracker
+from firmware_py.engine.track import RuleKey, Tally, Tracker
 from firmware_py.frames import US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
 from training.data.corpus import Corpus, Span

@@ -11,10 +11,11 @@ from typing import Any, NoReturn
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from firmware_py.checks import CHECKS, rule_key
+from firmware_py.checks import CHECKS
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, format_id
 from firmware_py.host.disk import scratch_folder
+from firmware_py.logs.pulled import run_of_clip, run_of_drive
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture
 from training.data.dbc import Database
@@ -22,6 +23,7 @@ from training.detectors import Detector
 from training.learners import learn_proofs, timing
 from training.learning import forest, supplements
 from training.learning.contradictions import find_contradictions
+from training.learning.coverage import BUS_CHECKS
 from training.learning.heldout import Misfire, alarms_on, dropped_by_id
 from training.learning.options import Options
 from training.learning.parallel import run_all
@@ -82,7 +84,8 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
         remarks = database.remarks(trained.corpus) if database else []
         extra, doubted = _screen_supplements(trained, extra, base, harmless, scratch)
         suspects += doubted
-        readiness, sisters = assess(trained, suspects), differences(trained.corpus)
+        unvouched = [s for s in suspects if not _is_in_a_harmless_clip(s, extra, harmless)]
+        readiness, sisters = assess(trained, unvouched), differences(trained.corpus)
         rules = supplements.relax(trained, extra)
         tables |= rules.profile.tables
         tables["forest"]["threshold"] = fitted.model.threshold
@@ -90,15 +93,15 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
     tables |= database.tables(tables["ids"]) if database else {}
     # What was left out or relaxed away has fired too, though no trial counted it.
     unseen = [(s.can_id, s.check) for s in suspects if s.left_out]
-    unseen += {(m.can_id, m.check) for m in rules.misfires - trained.misfires}
-    tables["held_out"] = held_out_table(rules.tried, (rule_key(*rule) for rule in unseen))
+    unseen += {(m.can_id, m.check) for m in rules.misfires - trained.misfires} - set(unseen)
+    tables["held_out"] = held_out_table(rules.tried, [r for r in unseen if r[1] not in BUS_CHECKS])
     misfires = frozenset(rules.misfires)
     origin = {**_origin(base, extra, suspects, options), "dropped": dropped_by_id(misfires)}
     origin["readiness"] = with_verdict(readiness, [FOR_STUDY]) if options.paper else readiness
     profile, promotion = Profile(options.checks, tables, fitted.model, origin, graded=True), None
     if not options.paper:
         profile, promotion = promote(profile, options.false_alerts_per_hour)
-    found = misfires, tuple(remarks), tuple(suspects), promotion, sisters
+    found = misfires, tuple(remarks), tuple(unvouched), promotion, sisters
     return Learned(profile, fitted.detector, *found)
 
 
@@ -139,6 +142,15 @@ def _screen_supplements(
     found = screen(alarms, [*base, *extra], rules.calibration.enough_s)
     (folder := scratch / "supplements").mkdir()
     return list(leave_out(extra, found, folder)), found
+
+
+def _is_in_a_harmless_clip(suspect: Suspect, clips: list[Capture], harmless: set[str]) -> bool:
+    """Its drive is learned as it would be without the clip, which then relaxes the rules."""
+    run = run_of_drive(suspect.capture)
+    own = (
+        clip for clip in clips if run and run_of_clip(clip.name) == run and clip.name in harmless
+    )
+    return any(clip.first_us <= suspect.first_us <= clip.last_us for clip in own)
 
 
 def _nothing_left(suspect: Suspect) -> NoReturn:

@@ -6,7 +6,9 @@ import logging
 import os
 import socket
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
@@ -33,18 +35,28 @@ def run_each(
 ) -> Iterator[T]:
     """The results in order. Processes are slow to start, so only `heavy` work gets them."""
     workers = max(1, min(len(arguments), joblib.cpu_count(), MAX_WORKERS))
+    pool: Callable[[Iterable[Any]], Iterable[Any]] = partial(_on_threads, workers)
     if cluster.is_in_use():
         with joblib.parallel_config("dask"):
             pool = joblib.Parallel(-1, batch_size=1, return_as="generator")
-    else:
+    elif heavy:
         with joblib.parallel_config("loky", inner_max_num_threads=1):
-            pool = joblib.Parallel(workers, None if heavy else "threading", return_as="generator")
+            pool = joblib.Parallel(workers, return_as="generator")
     caller, told = _this_process(), reading.current()
     results = pool(joblib.delayed(_work)(caller, _as_told, (told, job, a)) for a in arguments)
     for result, warnings in tqdm(results, label, len(arguments), leave=False, disable=None):
         for name, text in warnings:
             logging.getLogger(name).warning("%s", text)
         yield result
+
+
+def _on_threads(workers: int, calls: Iterable[tuple[Any, Any, Any]]) -> Iterator[Any]:
+    """After a failure it waits for the running jobs, or onnxruntime aborts as Python exits."""
+    if workers == 1:
+        yield from (call(*args) for call, args, _ in calls)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(lambda own: own[0](*own[1]), calls)
 
 
 def _as_told(told: reading.Reading, job: Callable[..., T], args: tuple[Any, ...]) -> T:

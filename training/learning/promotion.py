@@ -1,16 +1,17 @@
 """Gives the grade of alert to the rules whose track record meets the budget.
 
 Rules that are picked for having been quiet look better than they are: some were only lucky. But
-those that have not fired yet cannot together be firing faster than further rules were seen to fire
-for the first time. So if D rules have fired in T hours, all the others together fire at most
-U(D) / T times an hour, where U is the Poisson bound. The same holds for the rules that have fired
-m times or less, if each rule's first m + 1 firings are counted.
+while those that have not fired yet would together break the budget, further rules must be firing
+for the first time at least that often. A sequential test on that count says when they cannot be,
+however often it is asked. It serves for the rules that have fired m times or less too, if each
+rule's first m + 1 firings are counted.
 
 More firings never lower that count, so none can shorten the hours that a rule needs.
 """
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -19,17 +20,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from firmware_py.bundle.track import Page, fingerprints
-from firmware_py.checks import CHECKS, RuleKey
-from firmware_py.checks.base import BUS
+from firmware_py.checks import CHECKS
 from firmware_py.decide.grades import Grader
-from firmware_py.engine.track import Tally, rules_of
+from firmware_py.engine.track import RuleKey, Tally, rules_of
 from firmware_py.frames import Array
 from firmware_py.logs.pulled import run_of_drive
-from firmware_py.model.moments import GLOBAL_ID
 from firmware_py.model.profile import HELD_OUT, PROOFS, TRACK_RECORD, Profile
-from training.data.rates import poisson_upper_bound
+from training.data.rates import CONFIDENCE
 from training.learning.heldout import Tried
 
+# The test weighs the budget against this share of it. A larger one asks more hours of a vehicle
+# that never surprises, and fewer for each surprise.
+HOPED_SHARE = 1 / 3
 NAMES_THE_MODELS_FINDINGS = {"rate", "slow", "clock"}  # with all three, `forest` never fires
 
 Tallies = dict[tuple[RuleKey, str], Tally]  # by the rule and its fingerprint
@@ -39,10 +41,11 @@ class Standing(NamedTuple):
     hours: float
     fired: int
     needed_hours: float
+    earlier_s: int = 0  # behind a promotion that the bundle has already
 
     @property
     def promoted(self) -> bool:
-        return self.hours >= self.needed_hours
+        return self.earlier_s > 0 or self.hours >= self.needed_hours
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,10 @@ class Promotion:
 
 def needed_hours(own: int, firings: Collection[int], budget: float) -> float:
     """For a rule that has fired `own` times. `firings` has every rule's count."""
-    return poisson_upper_bound(sum(min(count, own + 1) for count in firings)) / budget
+    count = sum(min(count, own + 1) for count in firings)
+    # From then on, the likelihood ratio of the two Poisson rates is over 1 / (1 - CONFIDENCE).
+    odds = -math.log(1 - CONFIDENCE) - count * math.log(HOPED_SHARE)
+    return odds / (budget * (1 - HOPED_SHARE))
 
 
 def held_out_table(tried: Iterable[Tried], more_firings: Iterable[RuleKey] = ()) -> Array:
@@ -69,7 +75,7 @@ def held_out_table(tried: Iterable[Tried], more_firings: Iterable[RuleKey] = ())
             totals[rule] = totals.get(rule, 0) + np.array([seconds, seconds * recorded, fired])
     for rule in more_firings:
         totals[rule] = totals.get(rule, 0) + np.array([0, 0, 1])
-    rows = [(_stored(can_id), check, *own.astype(int)) for (can_id, check), own in totals.items()]
+    rows = [(*rule, *own.astype(int)) for rule, own in totals.items()]
     return np.sort(np.array(rows, HELD_OUT))
 
 
@@ -91,8 +97,8 @@ def promote(
     bus: str | None = None,
     held_out: Iterable[Tried] = (),
 ) -> tuple[Profile, Promotion]:
-    """From the bundle's own held-out trials, and this further evidence. No earlier promotion
-    stands without its evidence.
+    """From the bundle's own held-out trials, and this further evidence. Earlier promotions stand,
+    or an attack could take them away; but not under a smaller budget.
     """
     marks, pages, held_out = fingerprints(profile), pages or {}, list(held_out)
     seen = {name: _rows_of(page, bus) for name, page in pages.items()}
@@ -105,10 +111,10 @@ def promote(
     tallies = _joined(np.concatenate([own, held_out_table(held_out)]), live, recorded, marks)
     firings = [tally.fired for tally in tallies.values() if tally.fired]
     needed = {count: needed_hours(count, firings, budget) for count in {0, *firings}}
-    standings, fired = {}, Counter[RuleKey]()
+    standings, fired, earlier_s = {}, Counter[RuleKey](), _earlier_s(profile, budget)
     for rule in candidates(profile):
         seconds, count = tallies.get((rule, marks[rule]), Tally())
-        standings[rule] = Standing(seconds / 3600, count, needed[count])
+        standings[rule] = Standing(seconds / 3600, count, needed[count], earlier_s.get(rule, 0))
     for (rule, _), tally in tallies.items():
         fired[rule] += tally.fired
     counted = {name: sum(tally.fired > 0 for tally in rows.values()) for name, rows in seen.items()}
@@ -118,13 +124,20 @@ def promote(
 
 
 def _rows_of(page: Page, bus: str | None) -> Tallies:
-    """A bundle of one bus may have been made from one of several."""
-    buses = {row[0] for row in page.rows}
+    """The only bus of a bundle has no name."""
+    only = bus is None and len({row[0] for row in page.rows}) == 1
     return {
         ((can_id, check), mark): tally
         for (name, can_id, check, mark), tally in page.rows.items()
-        if name == bus or len(buses) == 1
+        if only or name in (bus, None)
     }
+
+
+def _earlier_s(profile: Profile, budget: float) -> dict[RuleKey, int]:
+    rows = profile.tables["proofs"]
+    stands = budget >= profile.origin.get("track_record", {}).get("budget", math.inf)
+    own = rows[(rows["basis"] == TRACK_RECORD) & stands].tolist()
+    return {(can_id, check.decode(errors="replace")): seconds for can_id, check, _, seconds in own}
 
 
 def captures_of(profile: Profile) -> list[dict[str, Any]]:
@@ -145,27 +158,28 @@ def _joined(
     held_out: Array, live: Tallies, recorded: Tallies, marks: Mapping[RuleKey, str]
 ) -> Tallies:
     """`recorded` is the part of `live` from runs whose drives were held out too. Those may be the
-    same hours, so of the two only the longer counts.
+    same hours and the same firings, so of the two only the larger counts.
     """
-    tallies, recorded_s = dict(live), Counter[tuple[RuleKey, str]]()
-    for can_id, check, seconds, of_drives, fired in held_out.tolist():
-        rule = BUS if can_id == GLOBAL_ID else can_id, check.decode(errors="replace")
+    tallies, of_drives = dict(live), dict[RuleKey, Tally]()
+    for can_id, check, seconds, recorded_s, fired in held_out.tolist():
+        rule = can_id, check.decode(errors="replace")
         key = rule, marks.get(rule, "")
         tallies[key] = tallies.get(key, Tally()).plus(Tally(seconds, fired))
-        recorded_s[key] += of_drives
-    for key, tally in recorded.items():
-        tallies[key] = tallies[key].plus(Tally(-min(tally.seconds, recorded_s[key])))
+        of_drives[rule] = of_drives.get(rule, Tally()).plus(Tally(recorded_s, fired))
+    for (rule, mark), tally in recorded.items():
+        other = of_drives.get(rule, Tally())
+        twice = Tally(-min(tally.seconds, other.seconds), -min(tally.fired, other.fired))
+        tallies[rule, mark], of_drives[rule] = (
+            tallies[rule, mark].plus(twice),
+            other.plus(Tally(0, twice.fired)),
+        )
     return tallies
-
-
-def _stored(can_id: int) -> int:
-    return GLOBAL_ID if can_id == BUS else can_id
 
 
 def _with(profile: Profile, promotion: Promotion) -> Profile:
     rows = [
-        (_stored(can_id), check, TRACK_RECORD, min(max(round(3600 * own.hours), 1), 2**32 - 1))
-        for (can_id, check), own in promotion.rules.items()
+        (*rule, TRACK_RECORD, own.earlier_s or min(math.ceil(3600 * own.hours), 2**32 - 1))
+        for rule, own in promotion.rules.items()
         if own.promoted
     ]
     proofs = np.concatenate([without_promotions(profile.tables["proofs"]), np.array(rows, PROOFS)])

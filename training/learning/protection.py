@@ -8,7 +8,6 @@ from typing import Any
 
 from firmware_py.can.fields import WORD_BITS, Field
 from firmware_py.checks import CHECKS, REPLACED
-from firmware_py.checks.base import BUS
 from firmware_py.decide import names
 from firmware_py.decide.grades import Grader
 from firmware_py.engine.track import rules_of
@@ -80,7 +79,7 @@ def changes(old: Profile, new: Profile) -> Iterator[Change]:
             if checks := [check for check in ours if check not in theirs]:
                 yield f"{word} {', '.join(checks)}"
 
-    found = [_change("bus", whole[0], whole[1], list(regraded(BUS)))]
+    found = [_change("bus", whole[0], whole[1], [])]
     for can_id in sorted(before.keys() | after.keys()):
         other = [*_schedule_change(*(own.get(can_id) for own in periods)), *regraded(can_id)]
         found.append(

@@ -67,7 +67,9 @@ def _shows_sleep(span: Span) -> bool:
 
 def _news_of_the_last_drive(corpus: Corpus) -> Readiness:
     """Of the only capture, its last quarter. A waking in which the vehicle stayed off is none."""
-    last = max((n for n, span in enumerate(corpus.spans) if span.usage.on_s), default=0)
+    last = max(
+        (n for n, span in enumerate(corpus.spans) if span.usage.on_s), default=len(corpus.spans) - 1
+    )
     drive, others = corpus.spans[last], corpus.spans[:last] + corpus.spans[last + 1 :]
     unseen = set(drive.schedules).difference(*(span.schedules for span in others))
     new = np.array(sorted(unseen), np.uint32)
@@ -104,6 +106,8 @@ def _ranges(corpus: Corpus) -> dict[tuple[int, Signal], tuple[int, int]]:
 
 def _what_is_missing(measured: Readiness) -> Iterator[str]:
     held_out, last = measured["held_out"], measured["last_drive"]
+    if not measured["hours"]:
+        yield "Check that the captures are of one bus: most of its IDs hardly ever run together."
     if (minutes := math.ceil(ENOUGH_SECONDS / 60 - 60 * measured["hours"])) > 0:
         yield (
             f"Record {minutes} more minute(s) with the vehicle on. Include a cold start, "

@@ -16,7 +16,7 @@ from firmware_py.errors import LogError
 from firmware_py.frames import US, FrameBatch
 from firmware_py.logs import first_frame_us, read_log
 from firmware_py.logs.drive_file import Seal, seal_of
-from firmware_py.logs.pulled import drive_number, is_repeated, run_of_clip
+from firmware_py.logs.pulled import drive_number, is_repeated, run_of_clip, run_of_drive
 from firmware_py.model.features import WINDOW
 from training.data.cache import Capture, cache_capture
 from training.learning.cluster import for_workers
@@ -72,15 +72,20 @@ def read_sources(
     if not captures:
         raise LogError(f"no capture has {WINDOW} frames; record with the ignition on")
     vouched = {c.digest for c, s in zip(read, sources, strict=True) if c and s.harmless}
-    firsts: dict[str, Capture] = {}
-    for capture in captures:
-        key = capture.digest if once else str(capture.stem)
-        if (first := firsts.setdefault(key, capture)) is not capture:
-            logger.warning("%s has the frames of %s, and counts once", capture.name, first.name)
+    firsts, single = dict[str, Capture](), list[Capture]()
+    for capture in sorted(captures, key=lambda capture: -capture.frames):
+        # A drive that was pulled before its end is a copy of the beginning.
+        run = run_of_drive(capture.name)
+        keys = [capture.digest, *[f"{run} {drive_number(capture.name)}"] * bool(run)] * once
+        if first := next((firsts[key] for key in keys if key in firsts), None):
+            logger.warning("%s repeats the frames of %s, and is left out", capture.name, first.name)
+        else:
+            firsts |= dict.fromkeys(keys, capture)
+            single.append(capture)
     spans = [(capture.name, capture.first_us, capture.last_us) for capture in captures]
     kept = [
         capture
-        for capture in firsts.values()
+        for capture in sorted(single, key=_age)
         if capture.digest in vouched or not is_repeated(capture.name, capture.last_us, spans)
     ]
     _warn_of_oddities(kept)

@@ -65,10 +65,10 @@ def relax(rules: Rules, supplements: Sequence[Capture]) -> Rules:
 
 
 def _with_ids(tables: Mapping[str, Array], supplements: Sequence[Capture]) -> dict[str, Array]:
-    """A new ID gets no schedule, and so no rules."""
+    """A new ID gets no frames and no schedule, and so no rules."""
     new = id_table(merge_schedules(capture.schedules for capture in supplements))
     new = new[~np.isin(new["can_id"], tables["ids"]["can_id"])]
-    new["period_us"] = new["jitter_us"] = 0
+    new["frames"] = new["period_us"] = new["jitter_us"] = 0
     groups = np.zeros(len(new), GROUPS)
     groups["can_id"], groups["reacts"] = new["can_id"], True
     added = {"ids": new, "groups": groups}

@@ -51,7 +51,6 @@ NEW_ID = Rule(
 class UnknownIds(Check):
     name = "unknown_ids"
     protects = "bus"
-    contradicts = True
     notices = ("new_id",)
     long_memory = True
     # One row, about the whole bus: this many new IDs within BURST_US are too many.

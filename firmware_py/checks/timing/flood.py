@@ -40,7 +40,6 @@ ONE_ID = Rule(
 class Flood(Check):
     name = "flood"
     protects = "bus"
-    contradicts = True
     # The last row is about the whole bus: the most frames that SPAN_US may hold. The others name
     # the trained IDs that never came close to BURST_RATE.
     layout = np.dtype([("can_id", "<u4"), ("most_frames", "<u4"), ("usual_rate", "<u4")])

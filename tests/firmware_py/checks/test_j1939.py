@@ -83,6 +83,11 @@ def test_a_new_name_at_start_up_and_a_void_one_need_no_reaction(known, nameless)
 SISTER = [claim(ENGINE, name(2)), *CLAIMS[1:]]
 
 
+def lowered(own_claim):
+    """With the same serial number, and a NAME that wins."""
+    return own_claim[:-2] + "00"
+
+
 def test_a_sister_vehicles_serial_number_is_a_notice_and_then_owns_the_address(known):
     frames = truck(2, SISTER)
     events = scan(known, merged(frames, typed("18EAFFF9#00EE00", *SISTER), 10))
@@ -101,10 +106,19 @@ def test_a_sister_vehicles_serial_number_is_a_notice_and_then_owns_the_address(k
         [SISTER[0], claim(0xFE, name(0x7777))],
         [SISTER[0], claim(ENGINE, name(0x7777))],
         [claim(ENGINE, name(2, function=9))],
+        [lowered(CLAIMS[0]), claim(0xFE, name(0x5555))],
     ],
 )
 def test_another_serial_number_with_a_rival_or_another_function_is_an_alert(known, claims):
     assert alerts(scan(known, truck(2, claims))) == [("0x18EEFF00", "j1939")]
+
+
+def test_a_sisters_ecu_may_change_its_name_but_not_lose_its_address(known):
+    frames, asking = truck(2, SISTER), "18EAFFF9#00EE00"
+    assert heard(known, typed(lowered(SISTER[0])), frames=frames) == []
+    assert heard(known, typed(asking, *SISTER, claim(0xFE, name(0x7777))), frames=frames) == []
+    (alert,) = heard(known, typed(asking, lowered(SISTER[0]), claim(0xFE, name(2))), frames=frames)
+    assert alert["data"].endswith("00")
 
 
 def test_another_serial_number_for_an_ecu_that_is_sending_is_an_alert_even_when_parked(known):

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from firmware_py.bundle import track
 from firmware_py.bundle.track import fingerprints, read_page
-from firmware_py.checks.base import BUS
 from firmware_py.config.suppress_file import Entry
 from firmware_py.decide.mutes import Mutes
 from firmware_py.engine import Engine
@@ -16,7 +14,7 @@ from firmware_py.errors import PirdError
 from firmware_py.frames import FrameBatch
 from tests.replayed import replay
 from tests.support import raised, scan
-from tests.traffic import added, as_body, during, shifted
+from tests.traffic import as_body, during, shifted
 from training.simulator import attack, drive
 from training.simulator.vehicle import BRAKES, ENGINE, WHEELS
 
@@ -35,7 +33,7 @@ def counted(profile, frames, batch=3000, **set_by_the_operator):
 
 def test_a_rule_is_armed_while_the_vehicle_is_on_and_its_id_runs(profile):
     two = FrameBatch.concatenate([DRIVE, shifted(DRIVE, True, 1000)])
-    assert counted(profile, two)[0][BUS, "rogue"] == (pytest.approx(2 * ON_S, abs=0.5), 0)
+    assert counted(profile, two)[0][ENGINE, "length"] == (pytest.approx(2 * ON_S, abs=0.5), 0)
     tallies, events = counted(profile, DRIVE[~during(DRIVE, 10, 20, BRAKES)])
     assert tallies[ENGINE, "silence"] == (pytest.approx(ON_S, abs=0.3), 0)
     assert tallies[BRAKES, "silence"] == (pytest.approx(ON_S - 9.5, abs=0.3), 1)
@@ -55,15 +53,12 @@ def test_no_time_counts_in_which_a_rule_could_not_have_been_heard(profile):
         assert set(tallies.values()) == {(0, 0)}
 
 
-def test_an_anomaly_that_is_held_back_counts_and_so_does_new_hardware(profile):
+def test_an_anomaly_that_is_held_back_counts(profile):
     frames = replace(DRIVE, length=DRIVE.length.copy())
     for start_s in (5, 10, 15):
         frames.length[during(frames, start_s, start_s + 0.1, WHEELS)] -= 1
-    for can_id in range(0x600, 0x604):
-        frames = added(frames, np.arange(20, 25, 0.05), can_id)
     tallies, events = counted(profile, frames)
-    assert (tallies[WHEELS, "length"].fired, tallies[BUS, "rogue"].fired) == (3, 1)
-    assert len(raised(events)) == 2
+    assert (tallies[WHEELS, "length"].fired, len(raised(events))) == (3, 1)
 
 
 def test_a_fingerprint_follows_its_own_rule_and_no_other(profile, monkeypatch):

@@ -1,6 +1,7 @@
 """A gateway records its own training."""
 
 import gzip
+import itertools
 import shutil
 import signal
 
@@ -110,7 +111,24 @@ def test_a_cut_or_a_damaged_sector_costs_only_its_own_seconds(record, tmp_path):
     middle = len(content) // 2
     kept, damaged = intact(content[:middle] + bytes(512) + content[middle + 512 :])
     copy.write_bytes(kept)
+    path.write_bytes(content[:middle] + bytes(512) + content[middle + 512 :])
+    path.with_name(f"drive-000002-{RUN}.log.gz").write_bytes(bytes(4096))
     assert (damaged, 0.75 < len(load_log(copy)) / len(frames) < 1) == (1, True)
+    assert [rows(load_log(own)) for own in find_logs([tmp_path])] == [rows(load_log(copy))]
+
+
+def test_seconds_that_a_stalled_card_lost_end_the_file(record, monkeypatch):
+    put, blocks = Drives.put, itertools.count()
+
+    def lose_the_third(sink, block):
+        if next(blocks) != 2:
+            return put(sink, block)
+        eventually(lambda: sink.status["seconds"] == 4)
+        sink.dropped += 1
+        return None
+
+    monkeypatch.setattr(Drives, "put", lose_the_third)
+    assert list(map(seal_of, record(can0=at(3, 1))[1])) == [(4, True, False), (4, False, True)]
 
 
 def test_only_a_gateways_drive_has_a_seal(tmp_path):

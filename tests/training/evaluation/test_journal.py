@@ -14,6 +14,7 @@ from tests.replayed import replay
 from tests.support import command, incidents, scan
 from tests.traffic import added, during, edited, taken_over
 from training.evaluation.journal import QUIET, UNKNOWN, compare
+from training.evaluation.outcomes import with_bundle
 from training.simulator import attack, drive
 from training.simulator.vehicle import BRAKES, STEERING, TRIP, WHEELS
 
@@ -78,6 +79,20 @@ def test_a_new_bundle_is_quiet_only_beside_the_one_that_was_not(profile, monkeyp
     assert compared(tmp_path, new, baseline=profile)[0] == [("silence", QUIET)]
 
 
+def test_a_bundle_that_only_tells_it_later_or_does_not_fit_is_not_quiet(
+    profile, monkeypatch, tmp_path
+):
+    frames = drive(3, 45)
+    replay(monkeypatch, tmp_path, profile, frames[~during(frames, 15, 30, BRAKES)])
+    silence, ids = profile.tables["silence"].copy(), profile.ids.copy()
+    silence["limit_us"] += 6_000_000
+    later = replace(profile, tables={**profile.tables, "silence": silence}, digest="later")
+    assert compared(tmp_path, later, baseline=profile)[0] == [("silence", "anomaly")]
+    ids["can_id"] += 1
+    foreign = replace(profile, checks=("rogue",), tables={"ids": ids, "rogue": ids[:0]}, digest="x")
+    assert compared(tmp_path, foreign, baseline=profile)[0] == [("silence", UNKNOWN)]
+
+
 def test_alerts_that_follow_each_other_share_a_clip_and_no_frame_is_saved_twice(
     profile, monkeypatch, tmp_path
 ):
@@ -118,3 +133,14 @@ def test_evaluate_compares_with_the_journal_and_fails_on_an_alert_that_it_cannot
     found = json.loads(done.stdout)
     assert (done.returncode, found["passed"]) == (1, False)
     assert [own["now"] for own in found["journal"]["incidents"]] == [None, "quiet"]
+    (journal,) = tmp_path.glob("van/journal/events-0*")
+    journal.write_bytes(journal.read_bytes().replace(b'"alert"', b'"alarm"', 1))
+    done = evaluate()
+    assert (done.returncode, "FAILED: the journal is damaged" in done.stdout) == (1, True)
+
+
+def test_an_alert_that_is_in_an_anomalys_clip_too_counts_once(profile, monkeypatch, tmp_path):
+    frames = attack(attack(drive(3, 30), "inject", 15)[0], "suspend", 18)[0]
+    told = replay(monkeypatch, tmp_path, profile, frames)
+    found = with_bundle(find_logs([tmp_path]), profile, None).outcomes
+    assert (len(found), sum(len(own.verdict.incidents) for own in found)) == (2, len(told))

@@ -42,27 +42,44 @@ def promoted(profile, *pages, budget=0.1, held_out=()):
     return promote(profile, budget, dict(enumerate(pages)), None, held_out)
 
 
-def test_thirty_quiet_hours_make_an_anomaly_an_alert_and_nothing_else_changes(profile):
+def test_45_quiet_hours_make_an_anomaly_an_alert_and_nothing_else_changes(profile):
     early, waiting = promoted(profile, page_of(profile, 20))
     own = waiting.rules[SILENCE]
-    assert own.needed_hours == pytest.approx(-np.log(0.05) / 0.1)
+    assert own.needed_hours == pytest.approx(44.9, abs=0.1)
     assert (own.hours, raised(scan(early, SILENCED))[0]["event"]) == (
         pytest.approx(20.04, abs=0.01),
         "anomaly",
     )
-    later, _ = promoted(profile, page_of(profile, 20), page_of(profile, 10))
+    later, _ = promoted(profile, page_of(profile, 20), page_of(profile, 25))
     (alert,) = raised(scan(later, SILENCED))
     assert (alert["event"], alert["basis"]) == ("alert", "track_record")
     assert fingerprints(later) == fingerprints(profile)
-    assert promoted(later)[0].tables["proofs"].tobytes() == profile.tables["proofs"].tobytes()
 
 
-def test_a_rule_of_the_whole_bus_is_promoted_for_any_id(profile):
+def test_an_attack_takes_no_promotion_away_and_a_smaller_budget_does(profile):
+    trusted = promoted(profile, page_of(profile, 45))[0]
+    attacked = page_of(profile, 46, dict.fromkeys(fingerprints(profile), 1))
+    assert promoted(profile, attacked)[0].origin["track_record"]["promoted"] == 0
+    for budget, same in ((0.1, trusted), (0.09, profile)):
+        after = promoted(trusted, attacked, budget=budget)[0]
+        assert after.tables["proofs"].tobytes() == same.tables["proofs"].tobytes()
+
+
+def test_one_surprise_that_trips_several_promoted_rules_is_one_alert(profile):
+    frames, trusted = drive(3, 30), promoted(profile, page_of(profile, 45))[0]
+    frames.length[during(frames, 8, 14, 0x300, 0x308, 0x310) | during(frames, 13, 14, 0x318)] -= 1
+    events = scan(trusted, frames)
+    assert [round(alert["t"]) for alert in raised(events)] == [8, 13]
+    told = (e.get("can_ids", [e["can_id"]]) for e in events[:-1] if e.get("reason") == "length")
+    assert set().union(*told) == {"0x300", "0x308", "0x310", "0x318"}
+
+
+def test_no_track_record_makes_a_new_ecu_an_alert(profile):
     frames = drive(3, 20)
     for can_id in range(0x600, 0x604):
         frames = added(frames, np.arange(8, 14, 0.05), can_id)
-    both = profile, promoted(profile, page_of(profile, 30))[0]
-    assert [raised(scan(own, frames))[0]["event"] for own in both] == ["anomaly", "alert"]
+    trusted = promoted(profile, page_of(profile, 3000))[0]
+    assert [event["event"] for event in raised(scan(trusted, frames))] == ["anomaly"]
 
 
 def test_a_rule_that_fired_delays_the_others_and_itself_more(profile):
@@ -70,7 +87,7 @@ def test_a_rule_that_fired_delays_the_others_and_itself_more(profile):
         rules = promoted(profile, page_of(profile, hours, {SILENCE: 2}))[1].rules
         return rules[ENGINE, "silence"].promoted, rules[SILENCE].promoted
 
-    assert list(map(standing, (47, 48, 63))) == [(False, False), (True, False), (True, True)]
+    assert list(map(standing, (61, 62, 78))) == [(False, False), (True, False), (True, True)]
 
 
 @given(st.lists(st.integers(0, 50), min_size=1, max_size=20), st.data())
@@ -84,12 +101,19 @@ def test_another_bundles_hours_count_only_for_unchanged_rules_but_all_its_firing
     rows = profile.tables["silence"].copy()
     rows["limit_us"][rows["can_id"] == BRAKES] += 1
     old = replace(profile, tables={**profile.tables, "silence": rows})
-    found = promoted(profile, page_of(old, 50, {SILENCE: 1}))[1]
+    found = promoted(profile, page_of(old, 70, {SILENCE: 1}))[1]
     assert [rule for rule, own in found.rules.items() if not own.promoted] == [SILENCE]
-    assert (found.changed, round(found.quiet_hours)) == (1, 47)
+    assert (found.changed, round(found.quiet_hours)) == (1, 61)
     foreign = Page("0", "0", 1e6, {(None, BRAKES, "silence", "another"): Tally(1e6, 9)})
     found = promoted(profile, foreign)[1]
-    assert (found.other_pages, found.fired, round(found.quiet_hours)) == (1, {}, 30)
+    assert (found.other_pages, found.fired, round(found.quiet_hours)) == (1, {}, 45)
+
+
+def test_hours_count_neither_for_another_bus_nor_for_a_check_that_could_not_fire(profile):
+    page = page_of(profile, 50)
+    alone = promoted(replace(profile, checks=("forest",)), page)[1]
+    page.rows = {("body", *row[1:]): tally for row, tally in page.rows.items()}
+    assert (alone.other_pages, promote(profile, 0.1, {"": page}, "power")[1].other_pages) == (1, 1)
 
 
 def test_captures_add_their_hours_unless_a_gateway_has_counted_the_same(profile):
@@ -101,6 +125,8 @@ def test_captures_add_their_hours_unless_a_gateway_has_counted_the_same(profile)
 
     names = "van.log", "drive-000006-ffffffff.log.gz", "drives/drive-000007-0123abcd.log.gz"
     assert list(map(hours, names)) == [35, 35, 20]
+    page, tried = page_of(profile, 20, {SILENCE: 2}), Tried(names[2], 0, {SILENCE: Tally(0, 1)})
+    assert promoted(profile, page, held_out=[tried])[1].fired == {SILENCE: 2}
 
 
 def test_copies_of_a_page_count_once_and_a_damaged_one_not_at_all(profile, tmp_path, caplog):
@@ -122,7 +148,9 @@ def test_export_promotes_from_a_pulled_folder_and_from_captures_that_it_did_not_
     replay(monkeypatch, tmp_path / "van", profile, SILENCED)
     (tmp_path / "fresh.log").write_bytes(format_lines(drive(4, 30)))
     (tmp_path / "learned.log").write_bytes(format_lines(drive(1000, 60)))
-    done = export("--track-record", "van", "--held-out", "fresh.log", "learned.log", "--budget", 85)
+    done = export(
+        "--track-record", "van", "--held-out", "fresh.log", "learned.log", "--budget", 110
+    )
     assert "1 of the --held-out captures were trained on" in done.stderr
     assert "0x1A0 silence: 1 time(s)" in done.stdout
     record = json.loads((tmp_path / "new/manifest.json").read_text())["origin"]["track_record"]
@@ -159,10 +187,20 @@ def test_the_promoted_rules_keep_the_budget_on_95_of_100_simulated_vehicles():
                 most += 1
             if most >= 0:
                 waits += [hours] * (not worst)
-                worst.append((rates @ trips)[fired <= most].sum())
+                worst.append(rates[trips[:, fired <= most].any(axis=1)].sum())
         broken += max(worst, default=0) > 0.1
     print(f"{broken} of {VEHICLES} broke it; {len(waits)} promoted, after {np.median(waits)} h")
     assert (broken <= 0.05 * VEHICLES, len(waits) > VEHICLES / 2) == (True, True)
+
+
+@pytest.mark.parametrize("rules_tripped", [1, 3])
+def test_a_vehicle_just_over_the_budget_seldom_passes_however_often_it_is_asked(rules_tripped):
+    """The worst case: each surprise is a new one, so their rate never falls."""
+    surprises = np.random.default_rng(0).poisson(0.101, (4000, 1000)).cumsum(axis=1)  # by hour
+    needed = np.array([needed_hours(0, [1] * count * rules_tripped, 0.1) for count in range(200)])
+    passed = (needed[surprises] <= np.arange(1, 1001)).any(axis=1).mean()
+    print(f"{passed:.1%} passed")
+    assert 0 < passed <= 0.05
 
 
 def small_bus(rng, seconds, states=()):
@@ -182,7 +220,7 @@ def small_bus(rng, seconds, states=()):
 
 @pytest.mark.slow
 def test_on_simulated_traffic_with_rare_states_the_promoted_rules_keep_the_budget():
-    rng, budget, hours = np.random.default_rng(0), 10, 2
+    rng, budget, hours = np.random.default_rng(0), 10, 3
     rates = (40, 20, 8, 4, 2, 1, 1, 0.5, 0.5, 0.2, 0.2, 0.1)
     states = [(rate, bool(n % 2), (0x100 + n,)) for n, rate in enumerate(rates)]
     options = Options(checks=("silence", "length"))
@@ -190,11 +228,11 @@ def test_on_simulated_traffic_with_rare_states_the_promoted_rules_keep_the_budge
     tracker = Tracker(engine := Engine(profile))
     engine.feed(small_bus(rng, 3600 * hours, states))
     graded, found = promoted(profile, budget=budget, held_out=[Tried("", 0, tracker.take())])
-    later = scan(graded, small_bus(rng, 3600 * 2 * hours, states))
+    later = scan(graded, small_bus(rng, 3600 * (hours + 1), states))
     count = sum(own.promoted for own in found.rules.values())
     print(count, len(found.rules), later[-1])
     assert 12 <= count < len(found.rules)
-    assert 0 < later[-1]["alerts"] <= budget * 2 * hours < later[-1]["anomalies"]
+    assert 0 < later[-1]["alerts"] <= budget * (hours + 1) < later[-1]["anomalies"]
 
 
 @needs_data

@@ -106,15 +106,32 @@ def test_a_pulled_folder_is_taken_as_it_is(tmp_path, caplog):
         "drives/drive-000010-0123abcd.log.gz": sealed(format_lines(DRIVE), Seal(20)),
         "drives/drive-000011-0123abcd.log.gz": sealed(format_lines(DRIVE[:3]), Seal()),
         "captures/frames-000001-0123abcd-1.log": format_lines(DRIVE[5000:9000]),
+        "drive-000010-0123abcd.log.gz": sealed(format_lines(DRIVE[:9000]), Seal(13)),
         "copy.log": format_lines(DRIVES[1]),
     }
     for name, content in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_bytes(content)
     origin = learn([tmp_path / name for name in files], QUICK).profile.origin
-    assert (len(origin["captures"]), origin["supplements"]) == (2, [])
+    assert ([own["frames"] for own in origin["captures"]], origin["supplements"]) == (
+        [len(DRIVE)] * 2,
+        [],
+    )
     assert origin["readiness"]["last_drive"]["name"].startswith("drive-000010")
-    assert "counts once" in caplog.text
+    assert "repeats the frames" in caplog.text
+
+
+def test_a_harmless_clip_explains_the_same_seconds_of_its_drive():
+    frames = added(DRIVE, np.arange(8, 13, 0.05), 0x666)
+    drives = [
+        Source.of(f"drive-00000{n}-0123abcd.log.gz", f) for n, f in enumerate([frames, *DRIVES[1:]])
+    ]
+    clip = Source.of("frames-000001-0123abcd-1.log", frames[during(frames, 3, 15)])
+    for harmless in (False, True):
+        found = learn_from([*drives, clip._replace(harmless=harmless)], QUICK)
+        assert (
+            len(found.suspects) == found.profile.origin["readiness"]["unexplained"] == 1 - harmless
+        )
 
 
 def test_export_says_which_ids_differ_between_the_vehicles_in_its_folders():

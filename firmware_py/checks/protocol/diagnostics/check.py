@@ -33,7 +33,6 @@ TESTER = Rule(
 class Diagnostics(Check):
     name = "diagnostics"
     protects = "bus"
-    contradicts = True
     long_memory = True
     notices = ("tester_present", "doubtful_frame")
     # The trained IDs that carry diagnostics, and the changes of state that they asked for.

@@ -97,7 +97,8 @@ class J1939(Check):
 
     def __init__(self, profile: Profile) -> None:
         rows, ids = profile.tables[self.name].tolist(), profile.ids["can_id"]
-        self._source = np.where(ids & EXTENDED != 0, ids & 0xFF, j1939.EVERYONE)
+        learned = (ids & EXTENDED != 0) & (profile.ids["frames"] > 0)  # not only from a clip
+        self._source = np.where(learned, ids & 0xFF, j1939.EVERYONE)
         self._network = Network(rows, ids) if rows else None
         self._expected = np.zeros(len(ids), bool)  # at the latest poll
         self._first_us = np.full(len(ids), FOR_EVER)  # of each ID's frames since the bus woke

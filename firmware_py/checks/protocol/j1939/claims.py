@@ -100,7 +100,7 @@ class Claims:
         before = self._latest.get(address, claim.t_us)
         if starting and not (before or running):
             self._accept_sister(claim)
-        trained = self._owners(address, name)
+        trained = self._owners(claim)
         owners = trained or ({before.number(0, NAME_BYTES)} if before else set())
         if not (before and running):
             self._latest.put(address, claim.t_us, claim)
@@ -122,7 +122,8 @@ class Claims:
         """Another vehicle of the model, or a spare part, differs in the serial number."""
         name, trained = claim.number(0, NAME_BYTES), self._names.get(claim.source, ())
         alike = any(_agree(name, owner, MAKER_AND_FUNCTION) for owner in trained)
-        if alike and name >= FIRST_REAL_NAME and name not in self._all_names:
+        known = any(_agree(name, own, MAKER_AND_FUNCTION | SERIAL) for own in self._all_names)
+        if alike and not known and name >= FIRST_REAL_NAME:
             self._sisters[claim.source] = claim
             text = (
                 f"{format_address(claim.source)} has the maker and function of training, and "
@@ -130,23 +131,28 @@ class Claims:
             )
             self._findings.add(claim.position, Finding(claim.can_id, NEW_SERIAL, Evidence(text)))
 
-    def _owners(self, address: int, name: int) -> set[int]:
-        """The NAMEs with a right to it. Some ECUs fill in their instance only after a claim."""
-        if address not in self._sisters:
-            return self._names.get(address, set())
-        sister = self._sisters[address].number(0, NAME_BYTES)
-        return {name if _agree(name, sister, MAKER_AND_FUNCTION | SERIAL) else sister}
+    def _owners(self, claim: Message) -> set[int]:
+        """The NAMEs with a right to its address. Some ECUs fill in their instance later."""
+        if (sister := self._sisters.get(claim.source)) is None:
+            return self._names.get(claim.source, set())
+        name, own = claim.number(0, NAME_BYTES), sister.number(0, NAME_BYTES)
+        if _agree(name, own, MAKER_AND_FUNCTION | SERIAL):
+            self._sisters[claim.source], own = claim, name
+        return {own}
 
     def _exposes_a_sister(self, claim: Message, stolen: Rule) -> bool:
-        """The trained ECU is here after all, or another of its kind has lost its address."""
-        name = claim.number(0, NAME_BYTES)
+        """The trained ECU is here after all, or one of its kind has just lost its address."""
+        name, asked = claim.number(0, NAME_BYTES), claim.t_us - self._asked_us <= CONTEST_US
         for address, sister in self._sisters.items():
             own = sister.number(0, NAME_BYTES)
-            lost = claim.source == NO_ADDRESS and _agree(name, own, MAKER_AND_FUNCTION)
+            # A second device of the kind may never have had an address, and says so when asked.
+            lost = _agree(name, own, MAKER_AND_FUNCTION | SERIAL * asked)
+            lost &= claim.source == NO_ADDRESS
             if lost or name in self._names[address]:
                 del self._sisters[address]
-                if not (_must_move(own, name) or _agree(name, own, SERIAL)):
-                    moves = not lost and _must_move(name, own)
+                gives_way = not lost and _must_move(own, name)
+                if not (gives_way and claim.t_us - sister.t_us <= CONTEST_US):  # it only tried
+                    moves = gives_way or (not lost and _must_move(name, own))
                     why = "another ECU contests it or gives it up"
                     self._flag(claim.position, sister, why, DISPLACED if moves else stolen)
                 return True
