@@ -26,7 +26,7 @@ from training.learning.readiness import ENOUGH_SECONDS, listed
 from training.learning.relearn import Relearned
 from training.learning.screening import Suspect
 from training.learning.vehicles import Differences
-from training.report.standing import coverage_lines, readiness_lines, track_record_line
+from training.report.standing import coverage_lines, readiness_lines, track_record_lines
 
 REMARKS_LISTED = 12
 WIDTH = 100
@@ -246,7 +246,7 @@ def _episodes(suspects: list[Suspect]) -> Iterator[str]:
 
 
 def _promotion(profile: Profile, promotion: Promotion, asked: bool = False) -> Iterator[str]:
-    yield track_record_line(profile.origin["track_record"])
+    yield from track_record_lines(profile)
     yield from _pages(promotion)
     quiet = {rule: own for rule, own in promotion.rules.items() if not own.fired}
     waiting = [own.needed_hours - own.hours for own in quiet.values() if not own.promoted]

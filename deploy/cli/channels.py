@@ -11,6 +11,7 @@ from deploy.packaging import bittiming
 from deploy.packaging.hardware import HATS, TWO_CHANNEL_HATS, Board, Hat
 from deploy.packaging.kit import Channel
 from firmware_py.errors import PirdError
+from firmware_py.logs.candump import bus_name
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +48,13 @@ def check_buses(channels: Sequence[Channel], trained: Collection[str | None]) ->
             f"the bundle has the buses {', '.join(map(str, trained))}; give --bus "
             "NAME=CHANNEL,BITRATE for each, or export only one of them with --channel"
         )
+
+
+def check_loggable(channels: Sequence[Channel]) -> None:
+    """The first bundle takes its buses' names from the drives, and must find them here."""
+    for bus in (channel.bus for channel in channels if channel.bus):
+        if bus_name(bus) != bus:
+            raise PirdError(f"a log cannot hold the name {bus!r}; call that bus {bus_name(bus)}")
 
 
 def _only(args: argparse.Namespace, board: Board, hat: Hat) -> Channel:

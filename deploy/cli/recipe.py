@@ -163,6 +163,8 @@ def _builder(given: argparse.Namespace) -> Callable[[FindSystem], bytes]:
     bundle = bundle_of(args, args.trusted_key)
     if args.bundle:
         channels.check_buses(wired, bus_folders(args.bundle))
+    else:
+        channels.check_loggable(wired)
 
     @cache
     def for_system(system: str) -> bytes:

@@ -16,6 +16,7 @@ from training.learning.buses import learn_buses
 from training.learning.evidence import Evidence
 from training.learning.learn import Learned, learn, learn_simulated
 from training.learning.options import Options
+from training.learning.promotion import without_promotions
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +32,10 @@ def learn_anew(
     def promoted(learned: Learned, bus: str | None) -> Learned:
         if not (evidence.pages or evidence.held_out):
             return learned
-        found = evidence.promote(learned.profile, chosen.false_alerts_per_hour, bus, args.channel)
+        # What its held-out trials alone have promoted must face all the evidence.
+        proofs = without_promotions(learned.profile.tables["proofs"])
+        plain = replace(learned.profile, tables={**learned.profile.tables, "proofs": proofs})
+        found = evidence.promote(plain, chosen.false_alerts_per_hour, bus, args.channel)
         return replace(learned, profile=found[0], promotion=found[1])
 
     if not (benign or harmless):

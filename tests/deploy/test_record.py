@@ -57,6 +57,7 @@ def test_flash_needs_no_bundle_to_record_and_repeats_a_bundles_verdict(
     [
         ([], "--bundle (or --record)"),
         (["--record-mb", 9], "add that"),
+        (["--record", "--hat", "usb", "--bus", "HS CAN=can0"], "call that bus HS_CAN"),
         (["--record", "--record-mb", 0], "from 0.01"),
     ],
 )

@@ -17,7 +17,7 @@ from firmware_py.model.profile import Profile, verdict_of
 from training.learning import threats
 from training.learning.coverage import PAYLOAD_CHECKS, TIMING_CHECKS, bus_checks, covered
 from training.learning.protection import changes, protection
-from training.report.standing import coverage_lines, readiness_lines, track_record_line
+from training.report.standing import coverage_lines, readiness_lines, track_record_lines
 
 CAPTURES_LISTED = 20
 
@@ -36,8 +36,7 @@ def show_bundle(folder: Path, as_json: bool, channel: str | None = None) -> None
         if raises := threats.by_id(profile):
             print(table(threats.ID_HEADER, raises), "", *coverage_lines(profile), "", sep="\n")
         try:
-            record = profile.origin.get("track_record")
-            lines = [*map(track_record_line, filter(None, [record])), *readiness_lines(profile)]
+            lines = [*track_record_lines(profile), *readiness_lines(profile)]
         except (LookupError, TypeError, ValueError) as error:
             raise PirdError(f"the manifest of {folder} is damaged; export it again") from error
         print(*map(printable, lines), sep="\n", end="\n\n" if bus else "\n")

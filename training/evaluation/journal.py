@@ -87,10 +87,8 @@ class _Sign(NamedTuple):
         """On one of the event's IDs, at its time or from then `until_s`."""
         episode, rule = self.episode, self.episode.rule
         first_s, last_s = ((t + self.offset_us) / US for t in (episode.first_us, episode.last_us))
-        if (
-            first_s > max(event["t"], until_s) + SLACK_S
-            or event["t"] > last_s + rule.hold_us / US + SLACK_S
-        ):
+        told_by_s = last_s + rule.hold_us / US
+        if first_s - SLACK_S > max(event["t"], until_s) or told_by_s + SLACK_S < event["t"]:
             return False
         ours = (episode.can_id, *episode.evidence.can_ids, *episode.evidence.suspects)
         theirs = [event.get("can_id"), *event.get("can_ids", ())]
@@ -173,9 +171,8 @@ def _incidents(
             told[item["run"], item["seq"]] = item  # a journal may have been pulled to two files
         elif item["event"] in ("clear", "escalate"):
             ends_s[item["run"], item.get("incident")] = item["t"]
-    return [
-        (e, ends_s.get((e["run"], e.get("incident")), float(e["t"]))) for e in told.values()
-    ], damage
+    found = [(e, ends_s.get((e["run"], e.get("incident")), float(e["t"]))) for e in told.values()]
+    return found, damage
 
 
 def _captures_of(
@@ -207,10 +204,8 @@ def _scan(profiles: Profiles, entries: Sequence[Entry], channel: str | None, pat
         signs.append(_Sign(bus, episode, engine.own_time_us(0)))
 
     for bus, engine in buses.engines.items():
-        engine.mutes, engine.on_confirm = (
-            Mutes(entries, bus or head.bus),
-            partial(note, bus, engine),
-        )
+        engine.mutes = Mutes(entries, bus or head.bus)
+        engine.on_confirm = partial(note, bus, engine)
     events = buses.scan(
         (None if None in profiles else c.bus, c.frames) for c in chain([head], chunks)
     )

@@ -61,7 +61,7 @@ class Promotion:
 
 def needed_hours(own: int, firings: Collection[int], budget: float) -> float:
     """For a rule that has fired `own` times. `firings` has every rule's count."""
-    count = sum(min(count, own + 1) for count in firings)
+    count = sum(min(fired, own + 1) for fired in firings)
     # From then on, the likelihood ratio of the two Poisson rates is over 1 / (1 - CONFIDENCE).
     odds = -math.log(1 - CONFIDENCE) - count * math.log(HOPED_SHARE)
     return odds / (budget * (1 - HOPED_SHARE))
@@ -169,10 +169,8 @@ def _joined(
     for (rule, mark), tally in recorded.items():
         other = of_drives.get(rule, Tally())
         twice = Tally(-min(tally.seconds, other.seconds), -min(tally.fired, other.fired))
-        tallies[rule, mark], of_drives[rule] = (
-            tallies[rule, mark].plus(twice),
-            other.plus(Tally(0, twice.fired)),
-        )
+        tallies[rule, mark] = tallies[rule, mark].plus(twice)
+        of_drives[rule] = other.plus(Tally(0, twice.fired))
     return tallies
 
 
@@ -186,8 +184,6 @@ def _with(profile: Profile, promotion: Promotion) -> Profile:
     record = {
         "budget": promotion.budget,
         "hours": round(max((own.hours for own in promotion.rules.values()), default=0), 3),
-        "rules": len(promotion.rules),
-        "promoted": len(rows),
         "fired": len(promotion.fired),
         "needed_hours": round(promotion.quiet_hours, 3),
     }

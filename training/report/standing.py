@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from firmware_py.cli.columns import table
+from firmware_py.decide.grades import Grader
 from firmware_py.model.profile import Profile, verdict_of
 from training.learning import threats
+from training.learning.promotion import candidates
 
 NO_VERDICT = "An earlier release made this bundle, and gave no verdict. Export it again for one."
 
@@ -21,11 +22,15 @@ def coverage_lines(profile: Profile) -> Iterator[str]:
     yield threats.bus_sentence(profile)
 
 
-def track_record_line(record: Mapping[str, Any]) -> str:
-    return (
+def track_record_lines(profile: Profile) -> Iterator[str]:
+    if not (record := profile.origin.get("track_record")):
+        return
+    grader, rules = Grader(profile), candidates(profile)
+    promoted = sum(grader.is_promoted(*rule) for rule in rules)
+    yield (
         f"Track record: {record['hours']:,.2f} hours, in which {record['fired']} rule(s) fired. At "
         f"{record['budget']:g} false alerts an hour, a quiet rule needs "
-        f"{record['needed_hours']:,.2f} hours. {record['promoted']} of {record['rules']} rules are "
+        f"{record['needed_hours']:,.2f} hours. {promoted} of {len(rules)} rules are "
         "promoted from anomaly to alert."
     )
 

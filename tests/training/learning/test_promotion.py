@@ -1,6 +1,7 @@
 """The third way to an alert: a track record, and the rate that it promises."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +60,7 @@ def test_45_quiet_hours_make_an_anomaly_an_alert_and_nothing_else_changes(profil
 def test_an_attack_takes_no_promotion_away_and_a_smaller_budget_does(profile):
     trusted = promoted(profile, page_of(profile, 45))[0]
     attacked = page_of(profile, 46, dict.fromkeys(fingerprints(profile), 1))
-    assert promoted(profile, attacked)[0].origin["track_record"]["promoted"] == 0
+    assert not any(own.promoted for own in promoted(profile, attacked)[1].rules.values())
     for budget, same in ((0.1, trusted), (0.09, profile)):
         after = promoted(trusted, attacked, budget=budget)[0]
         assert after.tables["proofs"].tobytes() == same.tables["proofs"].tobytes()
@@ -154,7 +155,8 @@ def test_export_promotes_from_a_pulled_folder_and_from_captures_that_it_did_not_
     assert "1 of the --held-out captures were trained on" in done.stderr
     assert "0x1A0 silence: 1 time(s)" in done.stdout
     record = json.loads((tmp_path / "new/manifest.json").read_text())["origin"]["track_record"]
-    assert (record["hours"], record["promoted"] > 100) == (pytest.approx(0.061, abs=0.002), True)
+    assert record["hours"] == pytest.approx(0.061, abs=0.002)
+    assert re.search(r"\b1\d\d of 1\d\d rules are promoted", " ".join(done.stdout.split()))
     assert fingerprints(load_bundle(tmp_path / "new")) == fingerprints(profile)
     compared = command("training", "inspect", bundle, tmp_path / "new").stdout
     assert "0x0C0: promoted silence" in compared
