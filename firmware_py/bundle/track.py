@@ -86,7 +86,7 @@ def read_page(path: Path) -> Page:
         rows, runs = dict(map(_row, fields["rules"])), set(map(str, fields["runs"]))
         return Page(fields["run"], str(fields["bundle"]), _amount(fields["seconds"]), rows, runs)
     except (LookupError, ValueError, TypeError, AttributeError, OverflowError) as error:
-        raise PirdError(f"{path} is damaged, or no track record; pull it again") from error
+        raise PirdError(f"{path} is damaged, edited or no track record; pull it again") from error
 
 
 def _row(values: list[Any]) -> tuple[Row, Tally]:

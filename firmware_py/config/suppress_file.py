@@ -93,7 +93,7 @@ def _entry(table: dict[str, Any], reasons: Collection[str], line: int) -> Entry:
         if key not in KEYS:
             raise _BadKey(key, f"unknown key `{key}`; {_suggestion(key, KEYS)}")
         if key not in ("can_id", "until") and not (isinstance(value, str) and value.strip()):
-            wrong = "is empty; fill it in" if value == "" else "must be some text in quotes"
+            wrong = "is empty; give it some text" if value == "" else "must be some text in quotes"
             raise _BadKey(key, f"`{key}` {wrong}")
     if "why" not in table:
         raise _BadKey("", 'the entry does not say why; add a line such as why = "a trailer"')
