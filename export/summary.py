@@ -128,7 +128,7 @@ def _overview(learned: Learned, folder: Path, onnx_error: float) -> Iterator[str
 
 
 def _calibration(profile: Profile) -> Iterator[str]:
-    if profile.origin["simulated"] or (profile.model and profile.model.paper):
+    if profile.origin["simulated"] or profile.paper:
         return
     seconds = _seconds(profile)
     calibration = Calibration(profile.origin["budget"], len(profile.ids))
@@ -149,7 +149,7 @@ def _calibration(profile: Profile) -> Iterator[str]:
 
 def _slow_bus(profile: Profile) -> Iterator[str]:
     period_us = profile.ids["period_us"]
-    if profile.model and profile.model.paper:
+    if profile.paper:
         return
     if not period_us.any():
         yield "No ID keeps a schedule, so only the checks of the whole bus are of use."
@@ -163,7 +163,7 @@ def _slow_bus(profile: Profile) -> Iterator[str]:
 
 def _by_id(profile: Profile) -> Iterator[str]:
     """IDs that are protected alike share a row, and the best protected come first."""
-    if profile.model and profile.model.paper:
+    if profile.paper:
         return
     alike: dict[tuple[str, ...], list[str]] = {}
     for can_id, own in threats.claims(profile).items():
@@ -251,13 +251,11 @@ def _promotion(profile: Profile, promotion: Promotion, asked: bool = False) -> I
     quiet = {rule: own for rule, own in promotion.rules.items() if not own.fired}
     waiting = [own.needed_hours - own.hours for own in quiet.values() if not own.promoted]
     asked = asked or bool(promotion.pages) or len(waiting) < len(quiet)
-    if not asked:
-        yield from [f"The quiet ones need at least {min(waiting, default=0):,.2f} more."] * bool(
-            quiet
-        )
-    else:
+    if asked:
         header = ("check", "rules", "promoted", "quiet, not yet", "more hours: least", "most")
         yield from table(header, _by_check(promotion), digits=2).splitlines()
+    elif waiting:
+        yield f"The quiet ones need at least {min(waiting):,.2f} more."
     if asked and promotion.fired:
         yield "Each rule that has fired delays all the others:"
         busiest = promotion.fired.most_common()

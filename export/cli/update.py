@@ -25,7 +25,7 @@ def promote_rules(args: argparse.Namespace, chosen: Options, evidence: Evidence)
         [f"Wrote {cli.printable(str(args.out))}"],
     )
     for bus, old in profiles.items():
-        if not old.graded or (old.model and old.model.paper):
+        if not old.graded or old.paper:
             raise PirdError(
                 f"{args.update} gives no anomalies, so it has no rule to promote; export a new "
                 "bundle from the captures, without --paper"

@@ -157,7 +157,7 @@ def _armed(name: str, can_id: int, profile: Profile, grader: Grader) -> str:
         armed = len(table) or not check.needs
         return "armed for the whole bus" if armed else f"not armed: it needs {check.needs}"
     rows, dropped = table[table["can_id"] == can_id], _dropped(profile, can_id, name)
-    if profile.model and profile.model.paper:
+    if profile.paper:
         return "armed, as published"
     if not len(rows):
         why = "it misfired on benign traffic in training" if dropped else f"it needs {check.needs}"

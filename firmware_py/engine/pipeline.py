@@ -197,8 +197,7 @@ class Engine:
         self._checks.clear()  # or the old tables and the new would be in memory together
         profile = self.profile
         self._checks += [CHECKS[name](profile) for name in profile.checks]
-        paper = profile.model is not None and profile.model.paper
-        wanted = not paper and any(check.reads_model for check in self._checks)
+        wanted = not profile.paper and any(check.reads_model for check in self._checks)
         self._timing = TimingModel(profile) if wanted else None
         self._lookout = Lookout(profile, self._checks)
 

@@ -67,6 +67,10 @@ class Profile:
     graded: bool = False  # it gives anomalies as well as alerts; otherwise every incident alerts
 
     @property
+    def paper(self) -> bool:
+        return self.model is not None and self.model.paper
+
+    @property
     def ids(self) -> Array:
         """The trained IDs, sorted. An ID's row here is its slot."""
         return self.tables["ids"]

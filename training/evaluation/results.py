@@ -20,7 +20,8 @@ Figures = dict[str, Any]
 def figures(
     evaluation: Evaluation, simulations: Sequence[Simulation], comparison: Comparison | None
 ) -> Figures:
-    benign, seconds = evaluation.benign, awake_s(evaluation.benign)
+    benign = evaluation.benign
+    seconds = awake_s(benign)
     false = sum(len(outcome.verdict.false_alerts) for outcome in benign)
     findings = [f for outcome in evaluation.outcomes for f in outcome.verdict.findings]
     hourly = (false, poisson_upper_bound(false))

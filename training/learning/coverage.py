@@ -22,7 +22,7 @@ def coverage(profile: Profile) -> dict[str, Array]:
         for name in profile.checks
         if name not in BUS_CHECKS
     }
-    if profile.model and profile.model.paper:
+    if profile.paper:
         armed["forest"][:] = True
     return armed
 

@@ -93,14 +93,14 @@ def alarms_in(
     tried: list[Tried] | None = None,
 ) -> Iterator[Alarm]:
     engine, episodes = Engine(profile), list[Episode]()
-    tracker = Tracker(engine)
+    tracker = None if tried is None else Tracker(engine)
     engine.on_confirm = episodes.append
     for batch in batches:
         engine.feed(batch)
     engine.finish()
-    for episode in episodes:
-        tracker.note(episode)
-    if tried is not None:
+    if tracker and tried is not None:
+        for episode in episodes:
+            tracker.note(episode)
         tried.append(Tried(name, tracker.on_us / US, tracker.take()))
     for episode in episodes:
         if (rule := episode.rule).severity != NOTICE and rule.role is not Role.SUPPORTS:

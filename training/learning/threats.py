@@ -69,7 +69,7 @@ class Claim(NamedTuple):
 
 def claims(profile: Profile) -> dict[int, dict[str, Claim]]:
     """By ID and threat. Of the paper's method, which flags benign traffic too, none is made."""
-    if profile.model and profile.model.paper:
+    if profile.paper:
         return {}
     armed, grader, timing = coverage(profile), Grader(profile), timing_rows(profile)
     step_ms = limits(timing)[:, Feature.PHASE_STEP_MS]

@@ -14,7 +14,7 @@ NO_VERDICT = "An earlier release made this bundle, and gave no verdict. Export i
 
 
 def coverage_lines(profile: Profile) -> Iterator[str]:
-    if profile.model and profile.model.paper:
+    if profile.paper:
         return
     yield f"What an attack would raise, on how many of the {len(profile.ids)} IDs:"
     yield from table(threats.TALLY_HEADER, threats.tally(threats.claims(profile))).splitlines()
