@@ -64,7 +64,7 @@ class Broker(Server):
         self.folder, self.port, self.messages, self._client = folder, free_port(), [], None
         self._own_port, self._lines = free_port(), ["allow_anonymous true"]
 
-    def start(self, *lines):
+    def start(self, *lines, topic="#"):
         self._lines = lines or self._lines
         config = [f"user {getpass.getuser()}", "per_listener_settings true", "log_dest none"]
         config += [f"listener {self._own_port} {LOOPBACK}", "allow_anonymous true"]
@@ -74,14 +74,18 @@ class Broker(Server):
             [program("mosquitto"), "-c", self.folder / "mosquitto.conf"]
         )
         eventually(lambda: listens(self._own_port))
-        self._client, subscribed = Client(CallbackAPIVersion.VERSION2), []
-        self._client.on_subscribe = lambda *_: subscribed.append(True)
+        self._client = Client(CallbackAPIVersion.VERSION2)
         self._client.on_message = lambda _, __, m: self.messages.append((m.topic, m.payload))
         self._client.connect(LOOPBACK, self._own_port)
-        self._client.subscribe("#", qos=1)
         self._client.loop_start()
-        eventually(lambda: subscribed)
+        self.subscribe(topic)
         return self
+
+    def subscribe(self, topic):
+        subscribed = []
+        self._client.on_subscribe = lambda *_: subscribed.append(True)
+        self._client.subscribe(topic, qos=1)
+        eventually(lambda: subscribed)
 
     def kill(self):
         if self._client:

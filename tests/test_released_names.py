@@ -28,6 +28,7 @@ RETIRED = {
     "firmware_py.incidents": "QUORUM Suspicion Incidents Incidents.flag Incidents.upheaval "
     "Incidents.advance",
     "firmware_py.power": "LOOK_BACK_CALLS MIN_IDS MIN_SHARE PowerWatch PowerWatch.changes",
+    "firmware_py.sinks.outbox": "DAMAGED",  # any complaint but the disk's now counts as damage
     "firmware_py.logs.library": "Feed Feed.readline text_rows",  # for python-can's text readers
     # Margins of their own, which the one calibration has replaced.
     "training.learners.freeze": "STILL_FACTOR",

@@ -14,7 +14,7 @@ DIGEST_DIGITS = 8  # enough to tell two apart by eye
 SHOWN = ("board", "hat", "iface", "bitrate", "data_bitrate", "sample_point", "data_sample_point")
 SHOWN_SETTINGS = (
     *("serial", "baud", "journal", "vehicle", "mqtt", "syslog", "format", "metrics"),
-    *("anomalies_as_alerts", "record", "record_mb"),
+    *("anomalies_as_alerts", "record", "record_mb", "mqtt_version"),
 )
 
 

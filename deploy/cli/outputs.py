@@ -6,13 +6,13 @@ import argparse
 
 from deploy.board.unit import METRICS
 from firmware_py import cli
-from firmware_py.config.settings import Settings
+from firmware_py.config.settings import MQTT_VERSIONS, Settings
 from firmware_py.errors import PirdError
 from firmware_py.sinks.endpoint import Endpoint
 from firmware_py.sinks.records import FORMATS
 
 ON_THE_BOARD = ("mqtt_password_file", "tls_ca", "tls_cert", "tls_key")
-TEXTS = ("vehicle", "mqtt", "mqtt_user", "syslog", "format", *ON_THE_BOARD)
+TEXTS = ("vehicle", "mqtt", "mqtt_user", "mqtt_version", "syslog", "format", *ON_THE_BOARD)
 FLAGS = (*TEXTS, "metrics", "anomalies_as_alerts")
 
 
@@ -20,6 +20,7 @@ def add_flags(parser: cli.Parser) -> None:
     add = parser.add_argument_group("its back ends").add_argument
     add("--mqtt", metavar="URL", help="mqtt:// or mqtts://HOST[:PORT][/TOPIC]")
     add("--mqtt-user", metavar="NAME")
+    add("--mqtt-version", choices=MQTT_VERSIONS, help=f"(default: {Settings.mqtt_version})")
     add("--syslog", metavar="URL", help="udp://, tcp:// or tls://HOST[:PORT]")
     for name in ON_THE_BOARD:
         add(f"--{name.replace('_', '-')}", metavar="PATH", help="a file on the board")
@@ -30,7 +31,7 @@ def add_flags(parser: cli.Parser) -> None:
 
 
 def settings_of(args: argparse.Namespace) -> dict[str, object]:
-    values = {name: text for name in TEXTS if (text := getattr(args, name))}
+    values = {name: text for name in TEXTS if (text := getattr(args, name, None))}
     for name, text in values.items():
         flag = "--" + name.replace("_", "-")
         if not text.isprintable():

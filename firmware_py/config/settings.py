@@ -22,6 +22,7 @@ else:
     import tomli as tomllib
 
 MAX_FILE_BYTES = 1 << 16
+MQTT_VERSIONS = ("auto", "5", "3.1.1")
 
 parse_toml = tomllib.loads
 
@@ -68,6 +69,7 @@ class Settings:
     anomalies_as_alerts: bool = _setting(False, bool, "", "make every anomaly an alert")
     record: Path | None = _setting(None, Path, "DIR", "keep every drive here; it needs no bundle")
     record_mb: float = _setting(2000.0, float, "MB", "the most that the drives take", 0.01, 6000)
+    mqtt_version: str = _setting("auto", str, "|".join(MQTT_VERSIONS), "auto tries 5, then 3.1.1")
 
     @property
     def acknowledges(self) -> bool:
@@ -165,6 +167,10 @@ def read_file(path: Path) -> dict[str, Any]:
 
 def checked(name: str, value: Any, where: str) -> Any:
     kind, bounds = _FIELDS[name].metadata["kind"], _FIELDS[name].metadata["bounds"]
+    if name == "mqtt_version":
+        if str(value) not in MQTT_VERSIONS:
+            raise PirdError(f"{where} must be one of {', '.join(MQTT_VERSIONS)}")
+        return str(value)
     if kind is bool:
         if not isinstance(value, bool):
             raise PirdError(f"{where} must be true or false")

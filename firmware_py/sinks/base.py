@@ -7,12 +7,15 @@ import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
 from typing import ClassVar, Generic, TypeVar
+
+from firmware_py.sinks.health import Health
+from firmware_py.sinks.health import Notify as Notify
 
 T = TypeVar("T")
 
 RETRY_S = 0.5
+IDLE_S = 0.5  # between calls of `_tend` while nothing is queued
 URGENCY = {
     "alert": 0,
     "escalate": 0,
@@ -22,8 +25,6 @@ URGENCY = {
     "status": 4,
     "summary": 4,
 }
-
-Notify = Callable[[str, str], None]  # a reason and a sentence; called from the sink's thread
 
 
 class Sink(ABC, Generic[T]):
@@ -39,7 +40,8 @@ class Sink(ABC, Generic[T]):
         self._queues: list[deque[tuple[int, T]]] = [deque() for _ in set(URGENCY.values())]
         self._count = 0
         self._changed = threading.Condition()
-        self._closing = self._failing = False
+        self._closing = False
+        self._health = Health(notify, f"{self.name}_down", f"{self.name}_up")
         self._thread = threading.Thread(target=self._work, name=self.name, daemon=True)
         self._thread.start()
 
@@ -50,6 +52,12 @@ class Sink(ABC, Generic[T]):
     def _prepare(self) -> None:
         """Open, if need be, and wait until the next item may go. It is chosen after this."""
 
+    def _tend(self) -> None:
+        """Called between items, and while there are none. It may raise an OSError too."""
+
+    def _retry_s(self) -> float:
+        return RETRY_S
+
     def _reset(self, error: OSError | None) -> None:
         """Close what a failure, or the end, has made useless."""
 
@@ -57,7 +65,7 @@ class Sink(ABC, Generic[T]):
         with self._changed:
             self._count += 1
             self._queues[URGENCY[kind]].append((self._count, item))
-            if sum(map(len, self._queues)) > self.capacity:
+            while sum(map(len, self._queues)) > self.capacity:
                 next(queue for queue in reversed(self._queues) if queue).popleft()
                 self.dropped += 1
             self._changed.notify()
@@ -70,21 +78,29 @@ class Sink(ABC, Generic[T]):
         self._thread.join(max(0.0, deadline_s - time.monotonic()))
 
     def _work(self) -> None:
-        while self._wait():
+        while True:
             try:
-                self._prepare()
-                self._write_next()
+                self._tend()
+                self._health.look()
+                if self._wait():
+                    self._prepare()
+                    self._write_next()
+                elif self._closing and not any(self._queues):
+                    break
             except OSError as error:
-                self._fail(error)
+                with contextlib.suppress(OSError):
+                    self._reset(error)
+                self._health.failed(f"cannot write, and will keep trying: {error}")
                 if self._closing:
                     break
-                time.sleep(RETRY_S)
+                with self._changed:
+                    self._changed.wait_for(lambda: self._closing, self._retry_s())
         with contextlib.suppress(OSError):
             self._reset(None)
 
     def _wait(self) -> bool:
         with self._changed:
-            self._changed.wait_for(lambda: self._closing or any(self._queues))
+            self._changed.wait_for(lambda: self._closing or any(self._queues), IDLE_S)
             return any(self._queues)
 
     def _write_next(self) -> None:
@@ -98,13 +114,9 @@ class Sink(ABC, Generic[T]):
             with self._changed:
                 queue.appendleft(entry)
             raise
-        if self._failing:
-            self._failing = False
-            self._notify(f"{self.name}_up", f"writing again; {self.dropped} dropped so far")
+        self._health.worked(f"writing again; {self.dropped} dropped so far")
 
-    def _fail(self, error: OSError) -> None:
-        with contextlib.suppress(OSError):
-            self._reset(error)
-        if not self._failing:
-            self._failing = True
-            self._notify(f"{self.name}_down", f"cannot write, and will keep trying: {error}"[:240])
+    def _put_back(self, item: T, kind: str, number: int) -> None:
+        """Before all others of its kind. `number` says that it was the nth to be put."""
+        with self._changed:
+            self._queues[URGENCY[kind]].appendleft((number, item))

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import socket
 import ssl
+import time
 from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
+from firmware_py.sinks import tls
 
 PORTS = {"mqtt": {"mqtt": 1883, "mqtts": 8883}, "syslog": {"udp": 514, "tcp": 514, "tls": 6514}}
 WITH_TLS = ("mqtts", "tls")
 TIMEOUT_S = 10.0
-# In TLS 1.3, a server refuses a client's certificate only after the handshake is over.
+# A server may refuse a client after it has accepted it: a proxy with nothing behind it does, and
+# so does TLS 1.3, for a certificate.
 REFUSAL_S = 0.5
+
+
+class Closed(ConnectionResetError):
+    """The server ended the connection in good order."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Endpoint:
         """Read for each connection: a renewed certificate needs no restart, and a lost one does
         not keep the gateway from detecting.
         """
-        return _context(self.settings) if self.scheme in WITH_TLS else None
+        return tls.context(self.settings) if self.scheme in WITH_TLS else None
 
     def connect(self) -> socket.socket:
         if self.scheme == "udp":
@@ -72,13 +79,14 @@ class Endpoint:
                 datagrams.close()
                 raise
             return datagrams
-        tls = self.tls()
+        context = self.tls()
         stream = socket.create_connection((self.host, self.port), TIMEOUT_S)
         try:
             stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            if tls:
-                stream = tls.wrap_socket(stream, server_hostname=self.host)
-                check_open(stream, REFUSAL_S)
+            if context:
+                with tls.explained():
+                    stream = context.wrap_socket(stream, server_hostname=self.host)
+            check_open(stream, REFUSAL_S)
         except OSError:
             stream.close()
             raise
@@ -89,27 +97,18 @@ def check_open(stream: socket.socket, wait_s: float = 0.0) -> None:
     """For a server that never speaks. A write to one that has left would still seem to succeed."""
     stream.settimeout(wait_s)
     try:
-        if not stream.recv(1024):
-            raise ConnectionResetError("the server closed the connection")
+        # Beneath TLS first, which would answer the end with an alert, and so provoke a reset.
+        if not (socket.socket.recv(stream, 1, socket.MSG_PEEK) and stream.recv(1024)):
+            raise Closed("the server closed the connection")
     except (TimeoutError, BlockingIOError, ssl.SSLWantReadError):
         pass
     finally:
         stream.settimeout(TIMEOUT_S)
 
 
-def _context(settings: Settings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.tls_ca)
-    except OSError as error:
-        raise OSError(
-            f"{settings.tls_ca} cannot be used ({error}); give certificates in PEM"
-        ) from error
-    try:
-        if settings.tls_cert:  # with a password, OpenSSL does not ask the terminal for one
-            context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    except OSError as error:
-        raise OSError(
-            f"{settings.tls_cert} and its key cannot be used ({error}); give a pair in PEM, "
-            "without a passphrase, that this user may read"
-        ) from error
-    return context
+def read_all(stream: socket.socket, error: OSError) -> bool:
+    """Whether a server that has left took all that was sent. Otherwise it resets the connection."""
+    if not isinstance(error, Closed | ssl.SSLEOFError):
+        return False
+    time.sleep(REFUSAL_S)  # for what crossed its goodbye
+    return not stream.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import logging
 import math
 import threading
 import time
@@ -21,19 +22,27 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from firmware_py.config.text import decode_text
-from firmware_py.sinks.base import Notify
+from firmware_py.sinks import tls
 from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
+from firmware_py.sinks.health import MAX_DETAIL, Health, Notify
 from firmware_py.sinks.outbox import Outbox, Stored
 from firmware_py.sinks.records import Record
 
+logger = logging.getLogger(__name__)
+
 KEEP_ALIVE_S = 30  # the broker publishes the last will after one and a half of these
-IN_FLIGHT = 16
+IN_FLIGHT = 16  # or fewer, if the broker says so
 LOOP_S = 0.1
 FIRST_RETRY_S, LAST_RETRY_S = 0.5, 30.0
 ACKNOWLEDGE_S = 60.0  # a broker that answers pings and takes no message is as good as gone
 AGAIN_S = 300.0
 MAX_PASSWORD_BYTES = 4096
 OLD_PROTOCOL = "Unsupported protocol version"
+NO_SUBSCRIBERS = 0x10
+PUBLISH_BYTES = 10  # at most, around a topic and a payload
+V5, V311 = MQTTProtocolVersion.MQTTv5, MQTTProtocolVersion.MQTTv311
+# To try in turn, for each connection. Only version 5 tells what became of a message.
+PROTOCOLS = {"auto": (V5, V311), "5": (V5,), "3.1.1": (V311,)}
 
 
 @dataclass(frozen=True)
@@ -55,19 +64,37 @@ class _Session:
 
     accepted: bool = False
     refusal: str | None = None
+    hung_up: bool = False  # before any answer
+    window: int = IN_FLIGHT
+    most_bytes: float = math.inf  # in a packet
     acknowledged: list[int] = field(default_factory=list)
     in_flight: dict[int, tuple[Outbox, Stored]] = field(default_factory=dict)  # by message ID
     refused: dict[int, str] = field(default_factory=dict)  # of the acknowledged, with the reason
+    unheard: set[int] = field(default_factory=set)  # of them, those that went to nobody
     again_s: float = math.inf  # when to offer what was refused again
     sent: dict[Outbox, int] = field(default_factory=dict)  # the latest number of each outbox
 
+    def next_of(self, outbox: Outbox) -> list[Stored]:
+        try:
+            return outbox.oldest(self.sent.get(outbox, 0), self.window - len(self.in_flight))
+        except OSError:  # a disk that fails must not hold up what is in memory
+            return []
+
+    def fits(self, topic: str, payload: bytes) -> bool:
+        """The broker would hang up at a larger one, on every connection."""
+        return len(topic.encode()) + len(payload) + PUBLISH_BYTES <= self.most_bytes
+
     def on_connect(self, client: Client, _: Any, flags: Any, code: ReasonCode, more: Any) -> None:
         self.accepted, self.refusal = not code.is_failure, str(code) if code.is_failure else None
+        self.window = min(getattr(more, "ReceiveMaximum", IN_FLIGHT), IN_FLIGHT)
+        self.most_bytes = getattr(more, "MaximumPacketSize", math.inf)
 
     def on_publish(self, client: Client, _: Any, mid: int, code: ReasonCode, more: Any) -> None:
         self.acknowledged.append(mid)
         if code.is_failure:
             self.refused[mid] = str(code)
+        elif code.value == NO_SUBSCRIBERS:
+            self.unheard.add(mid)
 
 
 class Forwarder:
@@ -79,9 +106,10 @@ class Forwarder:
         self.heartbeat: tuple[str, bytes] | None = None
         self.latest = first
         self._endpoint, self._login, self._topic, self._notify = endpoint, login, topic, notify
-        # Only version 5 tells of a message that the broker's rules refuse.
-        self._protocol = MQTTProtocolVersion.MQTTv5
-        self._retry_s, self._down = FIRST_RETRY_S, False
+        self._protocols = PROTOCOLS[endpoint.settings.mqtt_version]
+        self._retry_s, self._told_of_fallback = FIRST_RETRY_S, False
+        self._health = Health(notify, "mqtt_down", "mqtt_up")
+        self._audiences: dict[str, Health] = {}  # by topic
         self._refused_topics: set[str] = set()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="forwarder", daemon=True)
@@ -95,28 +123,39 @@ class Forwarder:
         self._thread.join(max(seconds, 0.0))
 
     def _work(self) -> None:
-        while True:
-            client, session = self._client()
-            try:
-                self._connect(client)
-                self._converse(client, session)
-                return
-            except Exception as error:  # paho raises many kinds at a peer that is no broker
-                self._fail(str(error) or type(error).__name__, session)
-            finally:
-                if sock := client.socket():
-                    with contextlib.suppress(OSError):
-                        sock.close()
+        while (cause := self._attempt()) is not None:
+            self._health.failed(f"records wait for {self._endpoint}: {cause}")
             if self._closing.wait(self._retry_s):
                 return
             self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
 
-    def _client(self) -> tuple[Client, _Session]:
+    def _attempt(self) -> str | None:
+        """Why the connection failed or ended; None if the gateway is closing."""
+        for protocol in self._protocols:
+            client, session = self._client(protocol)
+            try:
+                self._connect(client, session)
+                if protocol != self._protocols[0] and not self._told_of_fallback:
+                    self._told_of_fallback = True
+                    logger.warning("%s takes no MQTT 5, so 3.1.1 is used", self._endpoint)
+                self._converse(client, session)
+                return None
+            except Exception as error:  # paho raises many kinds at a peer that is no broker
+                cause = str(error) or type(error).__name__
+            finally:
+                if sock := client.socket():
+                    with contextlib.suppress(OSError):
+                        sock.close()
+            if not (session.hung_up or session.refusal == OLD_PROTOCOL):
+                break
+        return cause
+
+    def _client(self, protocol: MQTTProtocolVersion) -> tuple[Client, _Session]:
         session = _Session()
         client = Client(
             CallbackAPIVersion.VERSION2,
             self._login.client,
-            protocol=self._protocol,
+            protocol=protocol,
             reconnect_on_failure=False,
         )
         client.on_connect, client.on_publish = session.on_connect, session.on_publish
@@ -124,16 +163,17 @@ class Forwarder:
         client.will_set(self._topic, self._presence(False), qos=1, retain=True)
         return client, session
 
-    def _connect(self, client: Client) -> None:
+    def _connect(self, client: Client, session: _Session) -> None:
         if self._login.user:
             client.username_pw_set(self._login.user, self._login.password())
-        if tls := self._endpoint.tls():
-            client.tls_set_context(tls)
-        client.connect(self._endpoint.host, self._endpoint.port, KEEP_ALIVE_S)
+        if context := self._endpoint.tls():
+            client.tls_set_context(context)
+        with tls.explained():
+            client.connect(self._endpoint.host, self._endpoint.port, KEEP_ALIVE_S)
+        self._until(client, session, lambda: session.accepted)
 
     def _converse(self, client: Client, session: _Session) -> None:
         """Returns only once the gateway is closing, and all has been acknowledged."""
-        self._until(client, session, lambda: session.accepted)
         self._announce(client, session, True)
         while True:
             closing = self._closing.is_set()
@@ -146,9 +186,9 @@ class Forwarder:
             else:
                 self._loop(client, session)
             self._retry_s = FIRST_RETRY_S
-            if self._down:
-                self._down = False
-                self._notify("mqtt_up", f"{self._endpoint} takes records again")
+            self._health.worked(f"{self._endpoint} takes records again")
+            for health in (self._health, *self._audiences.values()):
+                health.look()
         self._announce(client, session, False)
         client.disconnect()
         client.loop(LOOP_S)
@@ -156,6 +196,7 @@ class Forwarder:
     def _announce(self, client: Client, session: _Session, online: bool) -> None:
         mid = client.publish(self._topic, self._presence(online), qos=1, retain=True).mid
         self._until(client, session, lambda: mid in session.acknowledged)
+        session.unheard.discard(mid)  # the broker retains it for whoever comes
         if why := session.refused.pop(mid, None):
             self._tell_refusal(self._topic, why)
 
@@ -163,14 +204,16 @@ class Forwarder:
         if not session.in_flight and time.monotonic() >= session.again_s:
             session.sent, session.again_s = {}, math.inf
         heartbeat, self.heartbeat = self.heartbeat, None
-        if heartbeat:
+        if heartbeat and session.fits(*heartbeat):
             client.publish(*heartbeat, qos=0)
         for outbox in list(self.outboxes):
-            for stored in outbox.oldest(
-                session.sent.get(outbox, 0), IN_FLIGHT - len(session.in_flight)
-            ):
-                mid = client.publish(stored.topic, stored.payload, qos=1).mid
-                session.in_flight[mid], session.sent[outbox] = (outbox, stored), stored.number
+            for stored in session.next_of(outbox):
+                if session.fits(stored.topic, stored.payload):
+                    mid = client.publish(stored.topic, stored.payload, qos=1).mid
+                    session.in_flight[mid] = outbox, stored
+                else:
+                    self._tell_refusal(stored.topic, f"it takes {session.most_bytes} bytes at most")
+                session.sent[outbox] = stored.number
         session.acknowledged = [mid for mid in session.acknowledged if mid in session.in_flight]
 
     def _settle(self, session: _Session) -> None:
@@ -183,16 +226,30 @@ class Forwarder:
                 self._tell_refusal(stored.topic, why)
             else:
                 done.setdefault(outbox, []).append(stored.number)
+                self._note_audience(stored.topic, mid not in session.unheard)
         session.acknowledged.clear()
+        session.unheard.clear()
         for outbox, numbers in done.items():
             with contextlib.suppress(OSError):  # they are then sent again, under the same keys
                 outbox.remove(numbers)
+
+    def _note_audience(self, topic: str, heard: bool) -> None:
+        """An unheard one is not offered again, as a broker's own rules may have taken it."""
+        if topic not in self._audiences:
+            self._audiences[topic] = Health(self._notify, "mqtt_unheard", "mqtt_heard")
+        if heard:
+            self._audiences[topic].worked(f"{topic} has a subscriber again")
+        else:
+            self._audiences[topic].failed(
+                f"nobody is subscribed to {topic}, so the broker drops its records; "
+                "subscribe with QoS 1 and a persistent session"
+            )
 
     def _tell_refusal(self, topic: str, why: str) -> None:
         if topic not in self._refused_topics:
             self._refused_topics.add(topic)
             self._notify(
-                "mqtt_refused", f"records wait, as the broker refuses {topic}: {why}"[:240]
+                "mqtt_refused", f"records wait, as the broker refuses {topic}: {why}"[:MAX_DETAIL]
             )
 
     def _until(self, client: Client, session: _Session, done: Callable[[], bool]) -> None:
@@ -207,15 +264,9 @@ class Forwarder:
         if session.refusal:
             raise ConnectionRefusedError(f"the broker refuses: {session.refusal}")
         if code:
-            hint = "" if session.accepted else "; check the certificates, and the port"
+            session.hung_up = not session.accepted
+            hint = "; check the certificates, the port and mqtt_version" * session.hung_up
             raise ConnectionResetError(f"the connection was lost{hint}")
-
-    def _fail(self, cause: str, session: _Session) -> None:
-        if session.refusal == OLD_PROTOCOL and self._protocol == MQTTProtocolVersion.MQTTv5:
-            self._protocol = MQTTProtocolVersion.MQTTv311
-        elif not self._down:
-            self._down = True
-            self._notify("mqtt_down", f"records wait for {self._endpoint}: {cause}"[:240])
 
     def _presence(self, online: bool) -> str:
         own = self.latest

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import re
 import time
 import uuid
 
@@ -12,12 +10,16 @@ from firmware_py.errors import PirdError
 from firmware_py.sinks.base import URGENCY, Notify, Sink
 from firmware_py.sinks.endpoint import Endpoint
 from firmware_py.sinks.forwarder import Forwarder, Login
+from firmware_py.sinks.health import Health
 from firmware_py.sinks.outbox import Outbox
+from firmware_py.sinks.outbox_row import topic_level
 from firmware_py.sinks.records import Record
 
 OUTBOX = "mqtt-outbox.sqlite"
 DEFAULT_TOPIC = "pird"
 MEMORY_BYTES = 4 << 20  # of an outbox in memory, when the disk takes none
+DISK_RETRY_S = 2.0
+ON_DISK = "records are kept on the disk again"
 
 
 class Mqtt(Sink[Record]):
@@ -29,20 +31,19 @@ class Mqtt(Sink[Record]):
         if settings.state is None or settings.mqtt is None:
             raise PirdError("mqtt keeps its records on disk until they arrive; give --state DIR")
         endpoint = Endpoint.of("mqtt", settings.mqtt, settings)
-        level = re.sub(r"[^\w.-]", "_", first.vehicle)
+        level = topic_level(first.vehicle)
         self._topic, self._form = f"{endpoint.path or DEFAULT_TOPIC}/{level}", settings.format
         self._path, self._quota_bytes = settings.state / OUTBOX, int(settings.quota_mb * 1e6)
         self._spare = Outbox(None, MEMORY_BYTES)
         self._outbox: Outbox | None = None
-        self._troubled = False
+        self._disk, self._disk_due_s = Health(notify, "outbox_down", "outbox_up"), 0.0
+        self._in_memory = False  # whether the spare may hold any
         # A broker drops a client when another has its name, and boards may share a host name.
         login = Login(
             f"pird-{level}-{uuid.getnode():012x}", settings.mqtt_user, settings.mqtt_password_file
         )
         self._forwarder = Forwarder(endpoint, login, f"{self._topic}/online", first, notify)
         self._forwarder.outboxes.append(self._spare)
-        with contextlib.suppress(OSError):  # the first record tries again, and reports it
-            self._open()
         super().__init__(notify)
         self._forwarder.start()
 
@@ -53,21 +54,41 @@ class Mqtt(Sink[Record]):
     def _write(self, item: Record) -> None:
         topic, payload = f"{self._topic}/{item.kind}", item.encode(self._form)
         self._forwarder.latest = item
-        lasts = item.kind != "status"  # of heartbeats, only the latest is of any use
-        if not lasts:
+        if item.kind == "status":  # only the latest is of any use
             self._forwarder.heartbeat = topic, payload
+        elif not self._store(message := (URGENCY[item.urgency_kind], topic, payload)):
+            self.dropped += self._spare.add(*message)
+            self._in_memory = True
+
+    def _tend(self) -> None:
+        if (self._outbox is None or self._in_memory) and time.monotonic() >= self._disk_due_s:
+            self._store()
+        while self._outbox and self._outbox.repairs:
+            lost, detail = self._outbox.repairs.popleft()
+            self.dropped += lost
+            self._notify("outbox_damaged", f"{OUTBOX} was damaged: {detail}")
+        self._disk.look()
+
+    def _reset(self, error: OSError | None) -> None:
+        if self._in_memory:
+            self._store()
+
+    def _store(self, message: tuple[int, str, bytes] | None = None) -> bool:
+        """Write to the disk all that is in memory, and then this. False if the disk fails."""
         try:
             outbox = self._open()
-            if lasts:
-                self.dropped += outbox.add(URGENCY[item.urgency_kind], topic, payload)
-                self._troubled = False
+            while self._in_memory and (dropped := self._spare.move_some_to(outbox)) is not None:
+                self.dropped += dropped
+                self._disk.worked(ON_DISK)
+            self._in_memory = False
+            if message:
+                self.dropped += outbox.add(*message)
+                self._disk.worked(ON_DISK)
         except OSError as error:
-            self.dropped += (
-                self._spare.add(URGENCY[item.urgency_kind], topic, payload) if lasts else 0
-            )
-            if not self._troubled:
-                self._troubled = True
-                self._notify("outbox_down", f"records are kept in memory only: {error}"[:240])
+            self._disk.failed(f"records are kept in memory only: {error}")
+            self._disk_due_s = time.monotonic() + DISK_RETRY_S
+            return False
+        return True
 
     def _open(self) -> Outbox:
         if self._outbox is None:

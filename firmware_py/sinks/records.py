@@ -34,6 +34,7 @@ class Record(NamedTuple):
     run: str
     seq: int
     time_s: float  # by the system's clock; the event's `t` may be on an adapter's
+    number: int = 0  # among those for one output, from 1; `seq` also counts what it never gets
 
     @property
     def kind(self) -> str:

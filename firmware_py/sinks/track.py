@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import time
 from collections.abc import Mapping
@@ -31,8 +30,11 @@ class Track(Sink[tuple[str, bytes]]):
         self._name, self._page = "", Page("", "")
         self._run, self._bundle, self._saved_s = run, "", 0.0
         for name in list(self._folder.sizes)[-1:]:
-            with contextlib.suppress(OSError, PirdError):  # export tells of a damaged one
+            try:
                 self._name, self._page = name, read_page(path / name)
+            except (OSError, PirdError):
+                loss = f"up to {PAGE_S // 3600} h of track record are lost; a new page begins"
+                notify("state_damaged", f"{name} cannot be read, so {loss}")
         super().__init__(notify)
 
     def follow(self, engines: Mapping[str | None, Engine]) -> None:

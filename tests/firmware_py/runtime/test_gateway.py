@@ -151,12 +151,13 @@ def test_an_absent_port_and_a_bad_disk_stop_nothing_and_the_alert_goes_first(udp
         gateway.noticed(reason)
     for count in (1, 2):
         uart = Pty(tmp_path / "uart")
-        gateway.noticed("serial_up", count)
-        first = decode(eventually(uart.read).split(b"\r\n")[0])
+        eventually(lambda uart=uart: b"\r\n" in uart.read().lstrip())
+        first = decode(uart.read().lstrip().split(b"\r\n")[0])
         assert count == 2 or (first["event"], first["can_id"]) == ("alert", "0x0C0")
         uart.unplug()
-        gateway.noticed("serial_down", count + 1)
-    assert gateway.stop()[-1]["frames"] == len(BRIEF)
+    events = gateway.stop()
+    assert [n for n in notices(events) if "serial" in n] == ["serial_down"]  # it never held
+    assert events[-1]["frames"] == len(BRIEF)
 
 
 @pytest.mark.slow

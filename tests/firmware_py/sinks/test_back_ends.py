@@ -1,9 +1,11 @@
 """MQTT, syslog, OCSF and Prometheus, against mosquitto, rsyslog, the schema and promtool."""
 
 import json
+import re
 import signal
 import subprocess
 import time
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,13 +16,16 @@ from ocsf_json_schema import OcsfJsonSchemaEmbedded, get_ocsf_schema
 from firmware_py.config.settings import Settings
 from firmware_py.errors import PirdError
 from firmware_py.runtime.reporter import Reporter
+from firmware_py.sinks import health
+from firmware_py.sinks import mqtt as mqtt_module
 from firmware_py.sinks.mqtt import Mqtt
 from firmware_py.sinks.outbox import Outbox
 from firmware_py.sinks.records import OCSF_VERSION, Record
 from firmware_py.sinks.syslog import message
 from tests.live import play
+from tests.peers import StrictBroker
 from tests.servers import LOOPBACK, Broker, Rsyslog, make_certificates, program
-from tests.support import alerts, eventually, notices, of_kind, scan
+from tests.support import ROOT, alerts, eventually, notices, of_kind, scan
 from tests.traffic import during
 from training.simulator import attack, attacked_drive, drive
 
@@ -52,8 +57,8 @@ def mqtt(broker, tmp_path):
     """Opens the sink alone. Its notices are in `said`."""
     opened = []
 
-    def begin(scheme="mqtt", **more):
-        settings = Settings(mqtt=f"{scheme}://{LOOPBACK}:{broker.port}", state=tmp_path, **more)
+    def begin(scheme="mqtt", port=broker.port, **more):
+        settings = Settings(mqtt=f"{scheme}://{LOOPBACK}:{port}", **{"state": tmp_path, **more})
         said = {}
         opened.append(Mqtt(settings, record(0), said.__setitem__))
         return opened[-1], said
@@ -156,9 +161,9 @@ def test_a_password_is_read_from_its_file_and_shown_nowhere(udp, broker, tmp_pat
     gateway, _ = udp("--mqtt", f"mqtt://{LOOPBACK}:{broker.port}", "--state", tmp_path, *flags)
     gateway.noticed("mqtt_down")
     (tmp_path / "password").write_text("right-secret\n")
-    gateway.noticed("mqtt_up")
+    eventually(lambda: broker.records("notice"))
     shown = Path(f"/proc/{gateway.popen.pid}/cmdline").read_bytes()
-    assert notices(gateway.stop()) == ["mqtt_down", "mqtt_up"]
+    assert notices(gateway.stop()) in (["mqtt_down"], ["mqtt_down", "mqtt_up"])
     assert b"secret" not in b"".join([shown, *gateway.lines, *(m[1] for m in broker.messages)])
 
 
@@ -219,6 +224,71 @@ def test_records_that_the_broker_refuses_stay_and_hold_up_no_alert(mqtt, broker,
     assert len(Outbox(tmp_path / "mqtt-outbox.sqlite", 10**6).oldest(0, 99)) == 20
 
 
+def test_the_brokers_receive_maximum_is_honoured(mqtt):
+    with closing(StrictBroker(receive_maximum=3)) as strict:
+        sink, said = mqtt(port=strict.port)
+        for seq in range(1, 31):
+            sink.put(record(seq), "alert")
+        eventually(lambda: len(strict.payloads) == 30)
+    assert (1 < strict.most_in_flight <= 3, strict.offered, said) == (True, [5], {})
+
+
+def test_a_record_too_large_for_the_broker_holds_up_no_other(mqtt, broker):
+    broker.start("allow_anonymous true", "max_packet_size 1000")
+    sink, said = mqtt()
+    sink.put(record(1, ALERT | {"evidence": "x" * 1000}), "alert")
+    sink.put(record(2), "alert")
+    assert [own["seq"] for own in eventually(lambda: broker.records("alert"))] == [2]
+    assert (list(said), "1000 bytes" in said["mqtt_refused"]) == (["mqtt_refused"], True)
+
+
+@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 4]), ("3.1.1", [4])])
+def test_a_broker_that_hangs_up_at_version_5_gets_the_older_one(mqtt, version, offered):
+    with closing(StrictBroker(versions=[4])) as old:
+        sink, said = mqtt(port=old.port, mqtt_version=version)
+        sink.put(record(1), "alert")
+        assert json.loads(eventually(lambda: old.payloads)[0])["seq"] == 1
+    assert (old.offered, said) == (offered, {})
+
+
+@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 4, 5]), ("5", [5, 5])])
+def test_a_broker_that_hung_up_at_everything_gets_version_5_again(mqtt, version, offered):
+    with closing(StrictBroker(versions=[])) as restarting:
+        _, said = mqtt(port=restarting.port, mqtt_version=version)
+        assert "mqtt_version" in eventually(lambda: said.get("mqtt_down"))
+        eventually(lambda: len(restarting.offered) >= len(offered))
+    assert restarting.offered[: len(offered)] == offered
+
+
+def test_a_topic_without_a_subscriber_is_told_of_once(mqtt, broker, monkeypatch):
+    monkeypatch.setattr(health, "HOLD_S", 0)
+    broker.start(topic="pird/+/notice")
+    sink, said = mqtt()
+    sink.put(record(1, {"event": "notice"}))
+    sink.put(record(2), "alert")
+    assert "subscribed to pird/car_1/alert" in eventually(lambda: said.pop("mqtt_unheard", None))
+    sink.put(record(3), "alert")
+    sink.put(record(4, {"event": "notice"}))
+    eventually(lambda: len(broker.records("notice")) == 2)
+    broker.subscribe("pird/+/alert")
+    sink.put(record(5), "alert")
+    assert list(eventually(lambda: said)) == ["mqtt_heard"]
+
+
+def test_records_in_memory_go_to_the_disk_when_it_recovers(mqtt, broker, tmp_path, monkeypatch):
+    monkeypatch.setattr(health, "HOLD_S", 0)
+    monkeypatch.setattr(mqtt_module, "DISK_RETRY_S", 0)
+    (state := tmp_path / "state").touch()  # so it can be no folder
+    sink, said = mqtt(state=state)
+    for seq in range(1, 101):
+        sink.put(record(seq), "alert")
+    eventually(lambda: "outbox_down" in said and not any(sink._queues))
+    state.unlink()
+    eventually(lambda: "outbox_up" in said)  # with no further record to prompt it
+    kept = Outbox(state / "mqtt-outbox.sqlite", 10**6).oldest(0, 999)
+    assert [json.loads(stored.payload)["seq"] for stored in kept] == list(range(1, 101))
+
+
 @pytest.mark.parametrize("scheme", ["udp", "tcp", "tls"])
 def test_rsyslog_parses_every_field_also_after_a_restart(scheme, pki, tmp_path, request):
     server = Rsyslog(tmp_path)
@@ -265,6 +335,22 @@ def test_an_anomaly_reaches_the_broker_and_syslog_below_every_alert(mqtt, broker
     assert low["confidence_id"] < high["confidence_id"]
     assert (low["activity_id"], high["activity_id"]) == (1, 2)
     assert [message(own, "json")[:5] for own in (anomaly, mildest)] == [b"<133>", b"<132>"]
+
+
+def test_the_manuals_query_finds_a_stopped_gateway_and_one_without_a_file(tmp_path):
+    query = re.search(r"(?:^    .*pird_heartbeat.*\n)+", (ROOT / "docs/fleet.md").read_text(), re.M)
+    beats = {"runs": "0+60x10", "stopped": "0x10", "rebooted": None}
+    series = [{"series": f'up{{job="vehicles",instance="{n}"}}', "values": "1x10"} for n in beats]
+    series += [
+        {"series": f'pird_heartbeat_timestamp_seconds{{instance="{name}"}}', "values": values}
+        for name, values in beats.items()
+        if values
+    ]
+    found = [{"labels": f'{{instance="{name}"}}', "value": 1} for name in ("stopped", "rebooted")]
+    case = {"expr": f"count by (instance) ({query[0]})", "eval_time": "10m", "exp_samples": found}
+    test = {"interval": "1m", "input_series": series, "promql_expr_test": [case]}
+    (tmp_path / "test.yml").write_text(json.dumps({"tests": [test]}))
+    subprocess.run([program("promtool"), "test", "rules", tmp_path / "test.yml"], check=True)
 
 
 def test_promtool_takes_the_metrics(udp, tmp_path):

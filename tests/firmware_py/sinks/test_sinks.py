@@ -9,7 +9,7 @@ import serial
 
 from firmware_py.events import Encoder, decode, notice, urgency_kind
 from firmware_py.frames import FrameBatch
-from firmware_py.sinks import base, serial_port
+from firmware_py.sinks import base, health, serial_port
 from firmware_py.sinks.base import Sink
 from firmware_py.sinks.captures import Captures
 from firmware_py.sinks.folder import Folder
@@ -100,6 +100,7 @@ def test_a_failed_write_is_tried_again_in_order_and_told_of_once(monkeypatch):
             resets.append(error)
 
     monkeypatch.setattr(base, "RETRY_S", 0)
+    monkeypatch.setattr(health, "HOLD_S", 0)
     failures, written, told, resets = [OSError("full")] * 3, [], [], []
     sink = Failing(lambda reason, _: told.append(reason))
     for item in range(3):
