@@ -21,7 +21,7 @@ DATE_S = 1.0  # between looks at the date
 class Tuning:
     def __init__(self, settings: Settings, notify: Callable[[str, str], None]) -> None:
         self._settings, self._notify = settings, notify
-        self._calendar = Calendar(settings.state)
+        self._calendar = Calendar(settings.state, notify)
         self._workshop = Workshop(settings.state, notify) if settings.state else None
         looks = [self._calendar.look, self._workshop.look] if self._workshop else []
         self.keeper = Keeper(looks)

@@ -1,7 +1,8 @@
 """The operator's allowance for a workshop: granted in a file, and used up by running.
 
 A board may have no clock, and loses power with every key cycle. So the gateway writes down the time
-that it is about to use, before it uses it. An allowance that it cannot account for is not honoured.
+that it is about to use, before it uses it. An allowance that it cannot account for is not honoured,
+and one that has ended is written down as used up.
 """
 
 from __future__ import annotations
@@ -12,11 +13,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from firmware_py.errors import PirdError
-from firmware_py.runtime.state_files import UNUSABLE, read_state, write_state
+from firmware_py.runtime.state_files import DAMAGED, UNUSABLE, Damaged, read_state, write_state
 
 GRANT, USED = "workshop.json", "workshop-used.json"
 MAX_MINUTES = 24 * 60
 LEASE_S = 30.0  # the most that a power cut takes from an allowance
+LOST = "so the workshop's allowance has ended; grant it again, or 0 minutes"
 
 
 def grant(state: Path, minutes: float) -> None:
@@ -33,8 +35,8 @@ class Workshop:
     def __init__(self, state: Path, notify: Callable[[str, str], None]) -> None:
         self._state, self._notify = state, notify
         self._grant = self._trouble = ""
-        self._began_s = self._used_s = 0.0  # `_used_s` is from earlier runs
-        self._leased_s = self._ends_s = 0.0  # on the monotonic clock, like `_began_s`
+        self._began_s = self._leased_s = self._ends_s = 0.0  # on the monotonic clock
+        self._written_s = 0.0  # of the grant, what the disk has as used
         self._was_on = False
 
     @property
@@ -56,21 +58,37 @@ class Workshop:
                 self._notify("workshop_off", "the allowance has ended; diagnostics raise alerts")
 
     def _follow_grant(self) -> None:
-        granted, now_s = read_state(self._state / GRANT), time.monotonic()
+        granted = read_state(self._state / GRANT, ("grant", "seconds", "since"))
         name, seconds = str(granted["grant"]), min(float(granted["seconds"]), 60.0 * MAX_MINUTES)
+        now_s = time.monotonic()
         if name != self._grant:
-            used = read_state(self._state / USED) if (self._state / USED).exists() else {}
-            self._used_s = float(used["seconds"]) if used.get("grant") == name else 0.0
-            self._grant, self._began_s, self._leased_s = name, now_s, 0.0
-        used_s = self._used_s + now_s - self._began_s
+            self._written_s = self._used_before(name)
+            self._grant, self._began_s, self._leased_s = name, now_s - self._written_s, 0.0
         # A clock that is right counts the time for which the board was off, too.
-        self._ends_s = now_s + seconds - max(used_s, time.time() - float(granted["since"]))
-        if now_s < self._ends_s and self._leased_s - now_s < LEASE_S / 2:
+        used_s = max(now_s - self._began_s, time.time() - float(granted["since"]))
+        self._began_s = now_s - used_s
+        self._ends_s = now_s + seconds - used_s
+        if self._written_s < seconds and self._written_s - used_s < LEASE_S / 2:
             write_state(self._state / USED, grant=name, seconds=used_s + LEASE_S)
-            self._leased_s = now_s + LEASE_S
+            self._written_s = used_s + LEASE_S
+        self._leased_s = self._began_s + self._written_s
+
+    def _used_before(self, name: str) -> float:
+        try:
+            used = read_state(self._state / USED, ("grant", "seconds"))
+        except FileNotFoundError:
+            return 0.0
+        except Damaged as error:
+            write_state(self._state / USED, grant=name, seconds=60.0 * MAX_MINUTES)
+            self._notify(DAMAGED, f"{error}, {LOST}")
+            return 60.0 * MAX_MINUTES
+        return float(used["seconds"]) if used["grant"] == name else 0.0
 
     def _give_up(self, error: Exception) -> None:
         self._ends_s = 0.0
         if not isinstance(error, FileNotFoundError) and type(error).__name__ != self._trouble:
             self._trouble = type(error).__name__
-            self._notify("workshop_off", f"the allowance is not honoured: {error}"[:240])
+            if isinstance(error, Damaged):
+                self._notify(DAMAGED, f"{error}, {LOST}")
+            else:
+                self._notify("workshop_off", f"the allowance is not honoured: {error}"[:240])
