@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+import sys
 import threading
 import zipfile
 
@@ -15,6 +16,7 @@ from firmware_py.config.settings import Settings, parse_buses
 from firmware_py.config.wiring import wiring
 from firmware_py.engine.buses import Buses
 from firmware_py.errors import BundleError, PirdError
+from firmware_py.frames import FrameBatch
 from firmware_py.logs import chunks_for, frames_by_bus, load_log
 from firmware_py.runtime.gateway import load_profiles
 from hil.rig.processes import python
@@ -154,6 +156,26 @@ def test_live_a_flood_on_one_bus_costs_the_other_nothing(start, two_buses, tmp_p
     assert {e["channel"] for e in events if e.get("reason") == "frames_lost"} == {"body"}
     assert of_kind(events, "status")[-1]["buses"]["body"]["bus"] == "quiet"
     assert any("power" in frames_by_bus(log) for log in tmp_path.glob("frames-*.log"))
+
+
+BODY_NEVER_ANSWERS = """
+import runpy, threading, firmware_py.runtime.gateway as gateway
+usual = gateway.Watch
+def watch(bus, own, open_source, notify):
+    return usual(bus, own, threading.Event().wait if bus == "body" else open_source, notify)
+gateway.Watch, gateway.START_S = watch, 0.3
+runpy.run_module("hil.rig.standin", run_name="__main__")
+"""
+
+
+def test_an_adapter_that_never_answers_holds_up_no_alert_on_another_bus(start, two_buses):
+    power, reset = Udp(), FrameBatch.from_rows([(0, 0x7E0, bytes.fromhex("021181"))])
+    flags = ["--bundle", two_buses, "--bus", "body=1", "--bus", f"power={power.port}"]
+    gateway = start([sys.executable, "-c", BODY_NEVER_ANSWERS, *flags, "--heartbeat-s", "0.1"])
+    eventually(lambda: any(e["buses"]["power"]["bus"] != "down" for e in gateway.events))
+    power.send(reset)
+    assert eventually(lambda: where(gateway.events)) == [("power", "0x7E0")]
+    assert of_kind(gateway.events, "status")[-1]["buses"]["body"]["bus"] == "down"
 
 
 @pytest.mark.slow

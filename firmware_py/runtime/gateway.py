@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import logging
 import math
 import sys
@@ -21,7 +20,9 @@ from firmware_py.engine.buses import Bus, Buses
 from firmware_py.errors import PirdError
 from firmware_py.events import ALERT, Event, event
 from firmware_py.frames import US
+from firmware_py.host import memory
 from firmware_py.model.profile import UNTRAINED, Profile, with_setting
+from firmware_py.runtime.receiver import POLL_INTERVAL_S
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.runtime.signals import Signals
 from firmware_py.runtime.systemd import Systemd
@@ -32,6 +33,7 @@ from firmware_py.sources.base import Source
 logger = logging.getLogger(__name__)
 
 INCIDENTS_IN_STATUS = 8
+START_S = 10.0  # twice what `ip` is given, and many times an adapter's probing
 LAST_DRAINS = 16  # at the end, for what has already arrived
 SWITCH_INTERVAL_S = 0.001  # how long one thread may keep another waiting
 
@@ -64,6 +66,7 @@ class Gateway:
         open_bus: Callable[[Settings], Source] = sources.open_source,
     ) -> None:
         """`open_bus` is given each bus's settings, unless `open_source` opens the only one."""
+        memory.prepare_to_load()
         self._settings = settings
         self._signals, self._systemd = Signals(), Systemd()
         profiles = load_profiles(settings)
@@ -83,6 +86,7 @@ class Gateway:
             )
             for bus, own in wired.items()
         ]
+        sources.preload(settings)
         self._loader = ThreadPoolExecutor(1, "loader")
         self._loading: Future[tuple[Buses | None, list[Profile]]] | None = None
         self._started_s = self._status_s = time.monotonic()
@@ -90,11 +94,13 @@ class Gateway:
     def run(self) -> None:
         """Until SIGTERM or SIGINT."""
         sys.setswitchinterval(SWITCH_INTERVAL_S)
-        gc.freeze()  # or a full collection walks every imported module, and delays a batch
+        memory.settle()
         try:
             self._tuning.keeper.start()
             for watch in self._watches:
-                watch.receiver.connect()
+                watch.receiver.connect(0.0)
+            while not self._signals.stop and self._is_starting():
+                self._watch_buses(POLL_INTERVAL_S)
             self._send_status()
             self._systemd.tell("READY=1")
             while not self._signals.stop:
@@ -110,10 +116,20 @@ class Gateway:
     def _now_us(self) -> int:
         return self._watches[0].receiver.now_us()
 
-    def _step(self) -> None:
-        for watch, longest_s in in_turn(self._watches, max(0.0, self._status_s - time.monotonic())):
-            if not self._take_frames(watch, longest_s):
+    def _is_starting(self) -> bool:
+        """The first heartbeat waits for each interface's first answer. Detection does not."""
+        in_time = time.monotonic() < self._started_s + START_S
+        return in_time and not all(watch.receiver.was_tried for watch in self._watches)
+
+    def _watch_buses(self, longest_s: float) -> None:
+        for watch, wait_s in in_turn(self._watches, longest_s):
+            # Frames that have gathered while it opened are older than a tick would be.
+            is_open = watch.receiver.source is not None
+            if not self._take_frames(watch, wait_s) and (is_open or watch.receiver.is_down):
                 self._reporter.send(self._buses.tick(watch.bus, watch.receiver.now_us()))
+
+    def _step(self) -> None:
+        self._watch_buses(max(0.0, self._status_s - time.monotonic()))
         self._reload_if_asked()
         self._reporter.update(self._now_us(), all(w.receiver.source for w in self._watches))
         if time.monotonic() >= self._status_s:
@@ -139,22 +155,27 @@ class Gateway:
         """Load and build on another thread, so that the loop keeps draining."""
         if self._signals.reload and self._loading is None:
             self._signals.reload = False
+            memory.prepare_to_load()
             self._loading = self._loader.submit(self._load)
         if self._loading and self._loading.done():
-            loading, self._loading = self._loading, None
-            try:
-                buses, profiles = loading.result()
-            except (PirdError, OSError) as error:
-                self._reporter.notify("bundle_rejected", f"keeping the old bundle: {error}"[:300])
-                return
-            if buses:
-                self._reporter.send(self._buses.finish())
-                buses.next_number, self._buses = self._buses.next_number, buses
-                self._reporter.follow(buses.engines)
-            self._reporter.bundle = profiles[0].digest
-            trained = sum(len(profile.ids) for profile in profiles)
-            when = "now" if buses else "it is unchanged: still"
-            self._reporter.notify("bundle_loaded", f"{when} watching {trained} trained IDs")
+            self._take_over(self._loading)
+            self._loading = None
+            memory.settle()
+
+    def _take_over(self, loading: Future[tuple[Buses | None, list[Profile]]]) -> None:
+        try:
+            buses, profiles = loading.result()
+        except (PirdError, OSError) as error:
+            self._reporter.notify("bundle_rejected", f"keeping the old bundle: {error}"[:300])
+            return
+        if buses:
+            self._reporter.send(self._buses.finish())
+            buses.next_number, self._buses = self._buses.next_number, buses
+            self._reporter.follow(buses.engines)
+        self._reporter.bundle = profiles[0].digest
+        trained = sum(len(profile.ids) for profile in profiles)
+        when = "now" if buses else "it is unchanged: still"
+        self._reporter.notify("bundle_loaded", f"{when} watching {trained} trained IDs")
 
     def _load(self) -> tuple[Buses | None, list[Profile]]:
         """An unchanged bundle needs no new engines, which would forget the open incidents."""

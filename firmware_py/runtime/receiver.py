@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 
 from firmware_py.frames import ERROR, US, FrameBatch
+from firmware_py.runtime.opening import Opening, close_apart
 from firmware_py.sources.base import Delivery, NotSilent, Source, Unavailable, wall_us
 
 logger = logging.getLogger(__name__)
@@ -17,6 +20,7 @@ POLL_INTERVAL_S, LONGEST_INTERVAL_S, MAX_SHARE = 0.024, 0.1, 0.3
 SMOOTHING = 0.1  # the cost of a poll is a mean over about ten
 IDLE_WAIT_S = 0.25
 RETRY_S = 0.5
+CLOSE_S = 2.0  # at the end, for an adapter that is still being opened or closed
 BACKLOG_FRAMES = 1024  # after a batch this large, the next is drained at once
 STALL_S = 0.75
 CLOCK_STEP_US = 50_000
@@ -34,6 +38,8 @@ Notify = Callable[..., None]  # a reason, a sentence, and further fields
 class Receiver:
     def __init__(self, name: str, open_source: Callable[[], Source], notify: Notify) -> None:
         self.source: Source | None = None
+        self._opening: Opening | None = None
+        self._closing: threading.Thread | None = None
         self._name, self._open_source, self._notify = name, open_source, notify
         self.has_connected = self._announced_down = self._busy = self._warned = False
         self._poll_s = self._retry_s = self._unread_due_s = 0.0
@@ -46,6 +52,18 @@ class Receiver:
     def due_s(self) -> float:
         """When `poll` next has something to do, on the monotonic clock."""
         return self._poll_s if self.source else self._retry_s
+
+    @property
+    def is_opening(self) -> bool:
+        return self._opening is not None
+
+    @property
+    def is_down(self) -> bool:
+        return self.source is None and self._opening is None
+
+    @property
+    def was_tried(self) -> bool:
+        return self.has_connected or self._announced_down
 
     def now_us(self) -> int:
         """The time on the frames' clock, which runs on while the source is down."""
@@ -60,8 +78,9 @@ class Receiver:
         a count, which is 0 where nobody counted them.
         """
         if self.source is None:
+            was_down = self._announced_down
             self._reopen(longest_s)
-            return [(FrameBatch.from_rows([]), 0)] if self.source else []
+            return [(FrameBatch.from_rows([]), 0)] if self.source and was_down else []
         time.sleep(max(0.0, self._poll_s - time.monotonic()))
         if not self._busy:
             self.source.wait(min(longest_s, IDLE_WAIT_S))
@@ -80,16 +99,20 @@ class Receiver:
         self.report_losses()
         return batches
 
-    def connect(self) -> None:
-        """Try to open the source now."""
+    def connect(self, longest_s: float | None = None) -> None:
+        """Try to open the source now. After `longest_s` that goes on apart, and `poll` ends it."""
+        self._opening = self._opening or Opening(self._open_source, self._closing)
         try:
-            self.source = self._open_source()
+            self.source = self._opening.result(longest_s)
         except Unavailable as error:
             if isinstance(error, NotSilent):
                 self._warn_once(str(error))
             self._lose(str(error))
             return
-        self.has_connected = True
+        if self.source is None:
+            self._retry_s = time.monotonic() + POLL_INTERVAL_S
+            return
+        self._opening, self.has_connected = None, True
         if self.source.not_silent:
             self._warn_once(self.source.not_silent)
         if self._announced_down:
@@ -115,9 +138,14 @@ class Receiver:
             self._lost_due_s = time.monotonic() + REPORT_S
 
     def close(self) -> None:
+        if self._opening:
+            with contextlib.suppress(Exception):  # what did not open needs no closing
+                self.source = self._opening.result(CLOSE_S)
         if self.source:
             self.source.close()
-        self.source = None
+        if self._closing:
+            self._closing.join(CLOSE_S)
+        self.source = self._opening = None
 
     def _next_interval_s(self) -> float:
         before_s, self._cpu_s = self._cpu_s, time.thread_time()
@@ -132,12 +160,16 @@ class Receiver:
         self._warned = True
 
     def _reopen(self, longest_s: float) -> None:
-        time.sleep(max(0.0, min(self._retry_s - time.monotonic(), longest_s, IDLE_WAIT_S)))
-        if time.monotonic() >= self._retry_s:
-            self.connect()
+        longest_s = min(longest_s, IDLE_WAIT_S)
+        if self._opening or time.monotonic() >= self._retry_s:
+            self.connect(longest_s)
+        else:
+            time.sleep(max(0.0, min(self._retry_s - time.monotonic(), longest_s)))
 
     def _lose(self, cause: str) -> None:
-        self.close()
+        if self.source:
+            self._closing = close_apart(self.source)
+        self.source = self._opening = None
         self._retry_s = time.monotonic() + RETRY_S
         if not self._announced_down:
             self._notify("interface_down", f"waiting for {self._name}: {cause[:200]}")

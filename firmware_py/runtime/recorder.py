@@ -42,6 +42,8 @@ def record_buses(path: Path, watches: Sequence[Watch], seconds: float) -> Event:
     with _new_log(path) as write:
         try:
             for watch in watches:
+                watch.receiver.connect(0.0)
+            for watch in (watch for watch in watches if watch.receiver.is_opening):
                 watch.receiver.connect()
             names = ", ".join(watch.name for watch in watches)
             logger.info("Recording %s to %s; stop with Ctrl-C.", names, path)

@@ -58,7 +58,7 @@ def measure(
         pid = stack.enter_context(running(python("hil.rig.standin", *flags))).pid
         collector.status_after(started_s)
         ready_s = collector.heard[0].at_s - started_s
-        marks = list(_idle(pid, seconds) if idle else _send(frames, ports, pid))
+        marks = list(_idle(pid, seconds) if idle else send(frames, ports, pid))
         received = collector.status_after(time.monotonic() + 0.2)["frames"]
         skew_s = time.time() - time.monotonic()
         alerts = [(at_s, e) for at_s, e in collector.heard if e["event"] == "alert"]
@@ -88,7 +88,7 @@ def _idle(pid: int, seconds: float) -> Iterator[tuple[float, float]]:
     yield _mark(pid)
 
 
-def _send(frames: FrameBatch, ports: list[int], pid: int) -> Iterator[tuple[float, float]]:
+def send(frames: FrameBatch, ports: list[int], pid: int) -> Iterator[tuple[float, float]]:
     """Yields a mark after the warm-up, and one at the end."""
     plan = [
         ((int(batch.t_us[-1]) - int(frames.t_us[0])) / US, standin.datagrams(batch))

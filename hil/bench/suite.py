@@ -13,7 +13,7 @@ import numpy as np
 from firmware_py.frames import US
 from firmware_py.logs import load_log
 from firmware_py.logs.candump import format_lines
-from hil.bench import costly, live, soak, throughput, workload
+from hil.bench import costly, live, reload, soak, throughput, workload
 from hil.bench.figure import Figure
 from hil.bench.live import WARM_UP_S
 from hil.bench.process import cost_of
@@ -142,6 +142,10 @@ def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
         yield from _load(f"saturated, {kind}", run, 35)
     run = live.measure(saturated, size.live_s, buses=2)
     yield from _load("two saturated buses", run, 40, 130)
+    reloads = max(round(size.live_s / WARM_UP_S) - 1, 1)
+    before_mb, peak_mb, after_mb = reload.measure(usual, reloads)
+    yield Figure(f"{reloads} reload(s): peak memory", peak_mb, "MB", at_most=100)
+    yield Figure("  more afterwards than before", after_mb - before_mb, "MB", at_most=5)
 
 
 def _load(name: str, run: live.Live, most_percent: float, most_mb: float = 100) -> Iterator[Figure]:

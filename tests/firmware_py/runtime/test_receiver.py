@@ -1,11 +1,13 @@
-"""The pace of polling, on made-up clocks."""
+"""The pace of polling, on made-up clocks, and an adapter that is slow to open or to close."""
 
+import threading
 from types import SimpleNamespace
 
 import pytest
 
 from firmware_py.runtime import receiver
-from firmware_py.sources.base import Delivery
+from firmware_py.sources.base import Delivery, Unavailable
+from tests.support import eventually
 from training.simulator import drive
 
 
@@ -28,3 +30,30 @@ def test_costly_polls_are_spread_out_until_the_cost_falls(monkeypatch, cost_s, i
 
     assert settled_interval_s(cost_s) == pytest.approx(interval_s, rel=0.01)
     assert settled_interval_s(0.001) == pytest.approx(receiver.POLL_INTERVAL_S)
+
+
+def test_a_poll_waits_neither_for_an_adapter_to_close_nor_to_open(monkeypatch):
+    """Either would wait for ever here."""
+    monkeypatch.setattr(receiver, "RETRY_S", 0)
+    closed, opened, calls = threading.Event(), threading.Event(), []
+
+    def unplugged():
+        raise Unavailable("it is gone")
+
+    def open_source():
+        if calls.append("open") or len(calls) > 1:
+            opened.wait()
+        return SimpleNamespace(
+            wait=id, drain=unplugged, close=closed.wait, not_silent=None, unreadable=(0, b"")
+        )
+
+    said = []
+    polled = receiver.Receiver("can0", open_source, lambda reason, _: said.append(reason))
+    polled.connect()
+    assert ([polled.poll(0.01) for _ in range(5)], calls) == ([[]] * 5, ["open"])
+    closed.set()
+    eventually(lambda: not polled.poll(0) and len(calls) == 2)
+    assert polled.poll(0) == []
+    opened.set()
+    assert eventually(lambda: polled.poll(0))[0][1] == 0  # frames were lost meanwhile
+    assert said == ["interface_down", "interface_up"]
