@@ -29,12 +29,15 @@ def visit(
     act: Callable[[Remote], None],
     jobs: int,
     keep_going: bool,
+    password: str | None = None,
 ) -> list[Result]:
     """After a failure or Ctrl-C no further board is begun, and those under way are finished."""
     stop = threading.Event()
 
     def unless_stopped(host: str) -> Result:
-        result = Result(host, NOT_TRIED) if stop.is_set() else _visit(host, options, act)
+        if stop.is_set():
+            return Result(host, NOT_TRIED)
+        result = _visit(host, options, act, password)
         if result.outcome == FAILED and not keep_going:
             stop.set()
         return result
@@ -51,7 +54,9 @@ def visit(
     return [done.result() for done in visits]
 
 
-def _visit(host: str, options: Sequence[str], act: Callable[[Remote], None]) -> Result:
+def _visit(
+    host: str, options: Sequence[str], act: Callable[[Remote], None], password: str | None
+) -> Result:
     causes = []
 
     def show(line: str) -> None:
@@ -60,7 +65,10 @@ def _visit(host: str, options: Sequence[str], act: Callable[[Remote], None]) -> 
             causes.append(line.removeprefix("error: "))
 
     try:
-        with scratch_folder() as scratch, closing(Remote(host, options, scratch, show)) as remote:
+        with (
+            scratch_folder() as scratch,
+            closing(Remote(host, options, scratch, show, password)) as remote,
+        ):
             act(remote)
             return Result(host, DONE, remote.what_runs())
     except (PirdError, OSError) as error:

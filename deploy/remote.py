@@ -19,6 +19,7 @@ from deploy.packaging.kit import FOLDER, installer_kit, with_this_installer
 from firmware_py.errors import PirdError
 from firmware_py.logs.pulled import CAPTURES, DRIVES, JOURNAL
 from firmware_py.runtime.calendar import TOLD
+from firmware_py.runtime.state_files import encode_state
 
 SSH_FAILED = 255
 MAX_SAID_BYTES = 1 << 16
@@ -27,7 +28,6 @@ STATE = '"${PIRD_ROOT:-}/var/lib/pird"'
 
 _DESTINATION = re.compile(r"([\w.][\w.+-]*@)?[\w.:\[][\w.:%\[\]-]*", re.ASCII)
 _SCRATCH = re.compile(r"/[\w./-]+", re.ASCII)
-_AS_ROOT = 'if [ "$(id -u)" = 0 ]; then as_root=; else as_root=sudo; fi; $as_root sh'
 # One line, and no sudo: the current release, the one on trial if any, and the service's state.
 _STATE = (
     f'now=$(readlink "$(dirname {COMMAND})"); unit=pird-gateway.service; '
@@ -39,12 +39,19 @@ _PACK = {
     DRIVES: f"find {DRIVES} -maxdepth 1 -type f -printf '%p %s\\n' 2>/dev/null | "
     'grep -vxFf "$1/have" | cut -d" " -f1 | tar -c',
 }
+_FOR_PUSH = "push once with `--ask-password --updates-by USER`, and later pushes need none"
+_FOR_WEAKENING = f"{FLAG} always needs it, so add --ask-password"
+_FOR_PULL = "run `pull` in a terminal"
 _NO_ROOM = "the files could not be packed; make room in /var/tmp"
+
+
+def _date() -> str:
+    return encode_state(seconds=int(time.time()))
 
 
 def _tell_date() -> str:
     """A command for root, which gives a gateway without a clock this workstation's date."""
-    content, path = shlex.quote(f'{{"seconds": {int(time.time())}}}'), f"{STATE}/{TOLD}"
+    content, path = shlex.quote(_date()), f"{STATE}/{TOLD}"
     # The folder is the gateway's own, so root follows no link that it finds there.
     return f"(umask 022; set -C; rm -f {path}; echo {content} >{path}) 2>/dev/null"
 
@@ -65,10 +72,13 @@ class Remote:
         options: Sequence[str],
         scratch: Path,
         show: Callable[[str], None] | None = None,
+        password: str | None = None,
     ) -> None:
-        """With `show`, nobody is asked for a password, and it gets what the board says."""
+        """With `show`, nobody is asked for a password, and it gets what the board says.
+        `password` is for sudo.
+        """
         check_destination(destination)
-        self._destination, self._show = destination, show
+        self._destination, self._show, self._password = destination, show, password
         # One connection serves every step, so a password is asked for once.
         shared = ["ControlMaster=auto", f"ControlPath={scratch}/ssh", "ControlPersist=20"]
         if sys.platform == "win32":  # its ssh cannot share one
@@ -82,7 +92,8 @@ class Remote:
             if version == python:
                 return system
         raise PirdError(
-            f"{self._destination} has Python {version!r}; it needs one of {', '.join(PYTHONS)}"
+            f"{self._destination} has Python {version!r}; it needs one of "
+            + ", ".join(f"{system} ({python})" for system, python in PYTHONS.items())
         )
 
     def install(self, kit: bytes, allow_weakening: bool = False) -> None:
@@ -112,7 +123,7 @@ class Remote:
             for name in wanted
         )
         try:
-            self._run(f'{_AS_ROOT} -c {shlex.quote(pack)} - {folder} "$(id -u)"')
+            self._run_as_root(f'sh -c {shlex.quote(pack)} - {folder} "$(id -u)"', _FOR_PULL)
             for name, path in wanted.items():
                 with path.open("wb") as file:
                     self._run(f"cat {folder}/{name}", b"", file)
@@ -129,12 +140,35 @@ class Remote:
         unpack += 'if tar -xzf - -C "$d"; then echo "$d"; else rm -rf "$d"; exit 1; fi'
         folder, flag = shlex.quote(self._scratch(unpack, kit)), FLAG * allow_weakening
         script = f"{_tell_date()}; exec sh {folder}/{FOLDER}/pird {action} {flag}"
+        request = (
+            f"{{ echo {shlex.quote(f'{action} {_date()}')}; tar -cf - -C {folder} {FOLDER}; }}"
+        )
         try:
-            self._run(
-                f"trap '' HUP; {_AS_ROOT} -c {shlex.quote(script)}; s=$?; rm -rf {folder}; exit $s"
+            self._run_as_root(
+                f"sh -c {shlex.quote(script)}",
+                _FOR_WEAKENING if allow_weakening else _FOR_PUSH,
+                "" if allow_weakening else request,
+                f"rm -rf {folder}",
             )
         except _Failed as error:  # it may have come before the switch, during it or after it
             raise PirdError(f"{error}; {self.what_runs()}") from error
+
+    def _run_as_root(self, command: str, remedy: str, request: str = "", then: str = ":") -> None:
+        """By the first way that the board allows. `request` prints the same for `pird update`."""
+        ways = {'[ "$(id -u)" = 0 ]': command, "sudo -n true 2>/dev/null": f"sudo -n {command}"}
+        if self._password is not None:
+            ways["true"] = f"sudo -S -p '' {command}"
+        elif request:
+            update = f"sudo -n {COMMAND} update"
+            ways[f"{update} </dev/null >/dev/null 2>&1"] = f"{request} | {update}"
+        ways["[ -t 0 ]"] = f"sudo {command}"
+        refusal = f"echo {shlex.quote(f'error: sudo asks for a password here; {remedy}')} >&2"
+        choice = " el".join(f"if {test}; then {way};" for test, way in ways.items())
+        script = f"trap '' HUP; {choice} else {refusal}; false; fi; s=$?; {then}; exit $s"
+        if self._password is None:
+            self._run(script)
+        else:
+            self._run(script, f"{self._password}\n".encode(), shown=True)
 
     def _scratch(self, script: str, stdin: bytes) -> str:
         scratch = self._run(script, stdin)
@@ -161,11 +195,19 @@ class Remote:
             return f"release {current} is running"
         return f"release {current} is installed, but its service is {state}"
 
-    def _run(self, script: str, stdin: bytes | None = None, output: IO[bytes] | None = None) -> str:
-        """With `stdin`, return the last line printed. Without, share the terminal, for sudo."""
+    def _run(
+        self,
+        script: str,
+        stdin: bytes | None = None,
+        output: IO[bytes] | None = None,
+        shown: bool = False,
+    ) -> str:
+        """With `stdin`, return the last line printed, unless that is to be `shown`. Without, share
+        the terminal, for sudo.
+        """
         terminal = ["-t"] if stdin is None and not self._show and sys.stdin.isatty() else []
         command = [*self._ssh, *terminal, "--", self._destination, f"sh -c {shlex.quote(script)}"]
-        stdout = None if stdin is None else output or subprocess.PIPE
+        stdout = None if stdin is None or shown else output or subprocess.PIPE
         if self._show:
             done = _run_unattended(command, stdin, stdout, self._show)
         else:

@@ -6,23 +6,23 @@ import argparse
 import fcntl
 import os
 import signal
-import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from . import changes, interface, setup, staging, switch
-from .system import CURRENT, HOME, PREVIOUS, ROOT, STATE, Failure, target_of
+from . import changes, interface, runtime, setup, staging, switch, unattended, unit
+from .system import CURRENT, HOME, PREVIOUS, ROOT, STATE, Failure, attempt, target_of
 
 HERE = Path(__file__).resolve().parent.parent  # the kit or the release
+MAX_HEADER_BYTES = 256  # the action, and the content of the date's file
 
 
 @contextmanager
 def _changing() -> Iterator[None]:
     """One change at a time, which a dropped connection does not interrupt."""
-    if os.geteuid() and Path("/") == ROOT:
-        raise Failure("this changes the system; run it with sudo")
+    runtime.need_root("this changes the system")
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.umask(0o022)
@@ -49,6 +49,28 @@ def install(allow_weakening: bool = False) -> None:
         setup.add_user()
         switch.switch_to(release)
         setup.claim_hardware(release)
+        if (HERE / unattended.UPDATER).is_file():
+            unattended.allow((HERE / unattended.UPDATER).read_text())
+
+
+def update() -> None:
+    """Take a kit from `push`, for a user who may do no more than that."""
+    action, _, date = sys.stdin.buffer.readline(MAX_HEADER_BYTES).strip().partition(b" ")
+    if not action:  # `push` only asks whether it may
+        return
+    runtime.need_root("this changes the system")
+    os.umask(0o022)
+    with suppress(OSError):
+        unattended.tell_date(date)
+    if action == b"rollback":
+        rollback()
+        return
+    with _changing(), tempfile.TemporaryDirectory(dir=ROOT / "var/tmp") as kit:
+        unattended.receive(sys.stdin.buffer, CURRENT.resolve(), Path(kit))
+        release = staging.stage(Path(kit), unprivileged=True)
+        changes.review(release, allow_weakening=False)
+        switch.switch_to(release)
+        unit.drop_stale_metrics(release)
 
 
 def rollback(allow_weakening: bool = False) -> None:
@@ -64,17 +86,25 @@ def rollback(allow_weakening: bool = False) -> None:
 
 def doctor() -> None:
     """Check the bundle, interface, bitrate, errors, silence, traffic, port and service."""
-    command = [sys.executable, "-B", "-s", "-m", "firmware_py", "doctor", "--config"]
-    print(f"release {CURRENT.resolve().name}", flush=True)
-    sys.exit(subprocess.run([*command, CURRENT / "gateway.toml"], cwd=CURRENT / "lib").returncode)
+    release = CURRENT.resolve()
+    print(f"release {release.name}", flush=True)
+    # A serial adapter has one reader, and only root can stop the service to take its place.
+    pauses = runtime.is_unprivileged(release) and target_of(release)["driver"] != "socketcan"
+    if paused := pauses and attempt("systemctl", "is-active", switch.GATEWAY):
+        runtime.need_root("this stops the service while it listens")
+        attempt("systemctl", "stop", switch.GATEWAY)
+        os.environ["PIRD_SERVICE_PAUSED"] = "1"
+    try:
+        sys.exit(runtime.call(release, "doctor", "--config", release / "gateway.toml"))
+    finally:
+        if paused:
+            attempt("systemctl", "start", switch.GATEWAY)
 
 
 def workshop(minutes: str) -> None:
     """Let a workshop use diagnostics for some minutes; 0 ends that."""
-    if os.geteuid() and Path("/") == ROOT:
-        raise Failure("this changes what the gateway reports; run it with sudo")
-    command = [sys.executable, "-B", "-s", "-m", "firmware_py", "workshop", "--state", STATE]
-    sys.exit(subprocess.run([*map(str, command), "--", minutes], cwd=CURRENT / "lib").returncode)
+    runtime.need_root("this changes what the gateway reports")
+    sys.exit(runtime.call(CURRENT.resolve(), "workshop", "--state", STATE, "--", minutes))
 
 
 def can_up() -> None:
@@ -95,6 +125,7 @@ def main() -> int:
         doctor,
         workshop,
         install,
+        update,
         rollback,
         can_up,
         abandon,

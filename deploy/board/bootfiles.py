@@ -10,6 +10,7 @@ BEGIN, END = "# begin pird-gateway", "# end pird-gateway"
 BACKUP_SUFFIX = ".before-pird"
 
 _BLOCK = re.compile(rf"^{BEGIN}.*?^{END}[^\n]*\n?", re.MULTILINE | re.DOTALL)
+_CAN_OVERLAY = re.compile(r"dtoverlay=(mcp251|[\w-]*-can-fd-hat)")
 _SERIAL_CONSOLE = re.compile(r"console=(serial0|ttyAMA0|ttyS0)(,.*)?")
 
 
@@ -55,10 +56,10 @@ def missing_overlays(boot: Path, lines: Sequence[str]) -> list[str]:
 
 def conflicts(boot: Path, lines: Sequence[str]) -> list[str]:
     own = _BLOCK.sub("", read(boot / "config.txt")).split()
-    clashing = [line for line in own if line.startswith("dtoverlay=mcp251") and line not in lines]
+    clashing = [line for line in own if _CAN_OVERLAY.match(line) and line not in lines]
     missing = missing_overlays(boot, lines)
     found = [f"{file} is not on the card, so it will not load" for file in missing]
-    if any(name.startswith("mcp251") for name in _overlays(lines)):
+    if any(map(_CAN_OVERLAY.match, lines)):
         found += [
             f"config.txt also has `{line}`; remove it if it is the same chip" for line in clashing
         ]

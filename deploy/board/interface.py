@@ -50,7 +50,7 @@ def _bring_up_one(target: Mapping[str, Any]) -> None:
         time.sleep(0.1)
     for tries_left in reversed(range(TRIES)):  # a controller can be slow to answer after power-on
         try:
-            (link,) = json.loads(run("ip", "-json", "-details", "link", "show", "dev", name))
+            link = _describe(name)
             # A second name, and no new one: a release that knows it as can0 still finds it.
             if iface not in (name, *link.get("altnames", ())):
                 run("ip", "link", "property", "add", "dev", name, "altname", iface)
@@ -61,6 +61,13 @@ def _bring_up_one(target: Mapping[str, Any]) -> None:
             if not tries_left:
                 raise
             time.sleep(1)
+
+
+def _describe(name: str) -> Mapping[str, Any]:
+    link: Mapping[str, Any] = json.loads(
+        run("ip", "-json", "-details", "link", "show", "dev", name)
+    )[0]
+    return link
 
 
 def _configure(target: Mapping[str, Any], link: Mapping[str, Any]) -> None:
@@ -79,10 +86,28 @@ def _configure(target: Mapping[str, Any], link: Mapping[str, Any]) -> None:
         raise Failure(
             f"{target['iface']} refuses `{' '.join(map(str, options))}`: {error}"
         ) from error
+    # Only now are the segments known, and from 6.3 on Linux refuses a jump that exceeds them.
+    details, jumps = _controller(_describe(target["iface"])), list[object]()
+    for phase, word in (("", "sjw"), ("data_", "dsjw")):
+        if target[f"{phase}bitrate"] and (widest := _widest_jump(details, phase)):
+            jumps += [word, widest]
+    if jumps and not attempt(*setter, "type", "can", *options, *jumps):
+        say(f"{target['iface']} refuses `{' '.join(map(str, jumps))}`, and keeps the kernel's.")
+        run(*setter, "type", "can", *options)
     attempt(*setter, "type", "can", "restart-ms", RESTART_MS)  # some USB adapters cannot
     if not attempt(*setter, "type", "can", "berr-reporting", "on"):  # nor can an MCP2515
         write_atomically(_has_no_error_reports(link), b"")
     run(*setter, "up")
+
+
+def _widest_jump(details: Mapping[str, Any], phase: str) -> int:
+    """How far the controller may resynchronize, in quanta; 0 if it does not say.
+
+    Before 6.3 Linux allows 1, which is an eightieth of a bit on a CAN FD controller at 500 kbit/s.
+    """
+    timing, limits = (details.get(f"{phase}bittiming{end}", {}) for end in ("", "_const"))
+    most = limits.get("sjw", {}).get("max", 0)
+    return int(min(most, timing.get("phase_seg1", 0), timing.get("phase_seg2", 0)))
 
 
 def _sample_point(target: Mapping[str, Any], key: str, prefix: str) -> list[str]:
@@ -101,6 +126,7 @@ def _is_as_wanted(target: Mapping[str, Any], link: Mapping[str, Any]) -> bool:
         and ("FD" in modes) == bool(target["data_bitrate"])
         and all(
             _has_timing(details.get(f"{phase}bittiming", {}), target, phase)
+            and details[f"{phase}bittiming"].get("sjw", 0) >= _widest_jump(details, phase)
             for phase in ("", "data_")
             if target[f"{phase}bitrate"]
         )

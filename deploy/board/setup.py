@@ -5,12 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from . import bootfiles
+from . import bootfiles, unit
 from .files import link_atomically, write_atomically
 from .switch import CAN, INSTALLED_UNITS
 from .system import ROOT, STATE, Failure, attempt, links_of, run, say, target_of
+from .system import USER as USER
 
-USER = "pird"
 BOOT = ROOT / "boot/firmware"
 
 
@@ -33,8 +33,9 @@ def claim_hardware(release: Path) -> None:
     """Done once the release has started, so that a bad one changes nothing outside itself."""
     target = target_of(release)
     getty = f"serial-getty@{Path(target['serial']).resolve().name}.service"
-    for unit in (getty, *target["mask"]):
-        attempt("systemctl", "mask", "--now", unit)
+    for service in (getty, *target["mask"]):
+        attempt("systemctl", "mask", "--now", service)
+    unit.drop_stale_metrics(release)
     if target["driver"] == "socketcan":
         _hook_links(links_of(target))
     if target["config"] and (BOOT / "config.txt").is_file():

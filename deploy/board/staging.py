@@ -12,10 +12,11 @@ import sys
 import zipfile
 from pathlib import Path
 
-from . import unit
+from . import runtime, unit
 from .changes import setting
 from .files import write_atomically
-from .system import CURRENT, PREVIOUS, RELEASES, Failure, run, say, target_of
+from .system import CURRENT, PREVIOUS, RELEASES, Failure, say, target_of
+from .unattended import UPDATER
 
 ROOM_FACTOR = 4  # wheels unpack to about three times their size
 SPARE_BYTES = 20 << 20
@@ -27,7 +28,7 @@ SETTINGS = "settings.json"  # to change, in a kit that is not whole
 CODE_PARTS = ("lib/firmware_py", "board", "pird")
 
 
-def stage(kit: Path) -> Path:
+def stage(kit: Path, unprivileged: bool = False) -> Path:
     names = _verified(kit)
     whole = "target.json" in names
     if whole:
@@ -48,7 +49,7 @@ def stage(kit: Path) -> Path:
         parts = [p for group in groups if any(_is_in(n, group[0]) for n in names) for p in group]
         _share_all_but(parts, release)
         names = [name for name in names if any(_is_in(name, part) for part in parts)]
-    for name in names:
+    for name in (name for name in names if name != UPDATER):
         _place(kit / name, release, name)
     if any(_is_in(name, "bundle") for name in names) and not setting(release, "bundle"):
         changed["bundle"] = "bundle"  # until now it has only recorded
@@ -60,10 +61,10 @@ def stage(kit: Path) -> Path:
         _adopt_suppress(release)
     unit.fit_to_settings(release)
     (release / "pird").chmod(0o755)
+    if unprivileged:
+        (release / runtime.UNPRIVILEGED).touch()
     say("Running the self-test.")
-    flags = ["--config", release / "gateway.toml", "--self-test", release / "selftest.json"]
-    # Run by root, this also compiles the modules that the read-only service will import.
-    run(sys.executable, "-s", "-m", "firmware_py", "doctor", *flags, cwd=release / "lib")
+    runtime.self_test(release)
     os.sync()
     return release
 

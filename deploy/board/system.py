@@ -14,6 +14,7 @@ from typing import Any
 ROOT = Path(os.environ.get("PIRD_ROOT") or "/")  # like DESTDIR: another one is for tests
 HOME, STATE = ROOT / "opt/pird", ROOT / "var/lib/pird"
 CURRENT, PREVIOUS, RELEASES = HOME / "current", HOME / "previous", HOME / "releases"
+USER = "pird"  # the service runs as this
 
 
 class Failure(Exception):

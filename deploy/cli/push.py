@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import getpass
+import sys
 from collections.abc import Callable
 from contextlib import closing
 from typing import TYPE_CHECKING
@@ -19,9 +21,10 @@ if TYPE_CHECKING:
 def configure(parser: cli.Parser) -> None:
     add = parser.add_argument
     add("destination", metavar="USER@HOST")
-    add("more", nargs="*", metavar="USER@HOST", help="more boards, which must ask for no password")
+    add("more", nargs="*", metavar="USER@HOST", help="more boards; ssh must ask for no password")
     add("--jobs", type=cli.integer(1, 64), default=4, metavar="N", help="boards at a time (4)")
     add("--keep-going", action="store_true", help="go on to other boards after a failure")
+    add("--ask-password", action="store_true", help="ask for sudo's password, once for all boards")
     add("--rollback", action="store_true", help="go back to the release before")
     add("--no-record", action="store_true", help="stop recording; the drives so far are kept")
     add("-o", "--ssh-option", action="append", default=[], metavar="KEY=VALUE", help="as for ssh")
@@ -37,9 +40,23 @@ def execute(args: argparse.Namespace) -> int:
     if len(hosts) > 1:
         return _push_to_fleet(hosts, args)
     act = _action(args)
-    with scratch_folder() as scratch, closing(Remote(hosts[0], args.ssh_option, scratch)) as remote:
+    with (
+        scratch_folder() as scratch,
+        closing(Remote(hosts[0], args.ssh_option, scratch, password=_password(args))) as remote,
+    ):
         act(remote)
     return 0
+
+
+def _password(args: argparse.Namespace) -> str | None:
+    if not getattr(args, "ask_password", False):
+        return None
+    try:
+        if sys.stdin.isatty():
+            return getpass.getpass("sudo's password on the board(s): ")
+        return input()
+    except EOFError:
+        raise PirdError("--ask-password got none; type it, or give it on standard input") from None
 
 
 def _action(args: argparse.Namespace) -> Callable[[Remote], None]:
@@ -72,7 +89,9 @@ def _push_to_fleet(hosts: list[str], args: argparse.Namespace) -> int:
         raise PirdError(
             "--vehicle would give every board one name; leave it out for their host names"
         )
-    results = fleet.visit(hosts, args.ssh_option, _action(args), args.jobs, args.keep_going)
+    results = fleet.visit(
+        hosts, args.ssh_option, _action(args), args.jobs, args.keep_going, _password(args)
+    )
     width = max(map(len, hosts))
     for host, outcome, detail in (("board", "result", "detail"), *results):
         print(cli.printable(f"{host:{width}}  {outcome:9}  {detail}".rstrip()))

@@ -24,7 +24,8 @@ OTHER_FLAGS = (
     *("data_bitrate", "sample_point", "data_sample_point", "os", "iface", "serial", "baud"),
     *("bench", "journal", "no_journal", "trusted_key", "bus", *outputs.FLAGS),
 )
-CONTENT_FLAGS = ("bundle", "suppress", "record", "record_mb")  # `push` takes them alone, too
+# `push` takes these alone, too.
+CONTENT_FLAGS = ("bundle", "suppress", "record", "record_mb", "updates_by")
 SAMPLE_POINTS = (0.5, 0.95)  # what controllers can do lies between these
 
 FindSystem = Callable[[], str | None]
@@ -73,6 +74,7 @@ def add_flags(parser: cli.Parser, required: bool) -> None:
     add("--no-journal", action="store_true", help="keep neither on the card")
     add("--suppress", type=Path, metavar="FILE", help="entries that mute alerts")
     add("--trusted-key", type=Path, metavar="FILE.pub", help="accept only bundles that it signed")
+    add("--updates-by", metavar="USER", help="let this user push updates without sudo's password")
     add("--allow-simulated", action="store_true", help="accept the simulated vehicle's bundle")
     add("--wheels", type=Path, metavar="DIR", help="take the wheels from here, with no network")
     outputs.add_flags(parser)
@@ -111,11 +113,13 @@ def tell_verdict(verdicts: Collection[str | None]) -> None:
 
 
 def bundle_of(args: argparse.Namespace, trusted_key: Path | None) -> dict[str, bytes]:
-    """The kit's files for --bundle and --suppress."""
+    """The kit's files for --bundle, --suppress and --updates-by."""
     from deploy.packaging import kit
 
     files = kit.bundle_part(args.bundle, args.allow_simulated, trusted_key) if args.bundle else {}
     tell_verdict(kit.verdicts_in(files))
+    if user := getattr(args, "updates_by", None):
+        files |= kit.updater_part(user)
     suppress = getattr(args, "suppress", None)
     return files | (kit.suppress_part(suppress, trusted_key) if suppress else {})
 

@@ -17,6 +17,8 @@ from typing import Any
 
 import firmware_py
 from deploy import board as installer
+from deploy.board import unattended
+from deploy.board.system import Failure
 from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
 from firmware_py.bundle import MANIFEST, load_buses, read_files, selftest, signature
@@ -166,6 +168,14 @@ def suppress_part(path: Path, trusted_key: Path | None) -> dict[str, bytes]:
     if any(entry.until for entry in entries):
         files[f"{SUPPRESS}.date"] = str(int(time.time()) // DAY_S * DAY_S).encode()
     return files
+
+
+def updater_part(user: str) -> dict[str, bytes]:
+    try:
+        unattended.check_user(user)
+    except Failure as error:
+        raise PirdError(f"--updates-by {error}") from None
+    return {unattended.UPDATER: user.encode()}
 
 
 def recording(record: bool, quota_mb: float | None) -> dict[str, object]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import time
 from collections.abc import Iterator, Mapping
@@ -34,6 +35,7 @@ LISTEN_S = 4.0
 SERVICE = "pird-gateway.service"
 SYSTEMCTL_TIMEOUT_S = 200  # a start may take the unit's TimeoutStartSec
 PROC = Path("/proc")
+PAUSED = "PIRD_SERVICE_PAUSED"  # set by a board's `pird doctor`, if that has stopped the service
 
 
 def diagnose(settings: Settings) -> Iterator[Finding]:
@@ -62,7 +64,7 @@ def diagnose(settings: Settings) -> Iterator[Finding]:
     if settings.serial:
         yield judge_port(Path(settings.serial), _consoles(Path(settings.serial)))
     if _systemctl("show", "--value", "-p", "LoadState", SERVICE) not in ("", "not-found"):
-        state = _systemctl("is-active", SERVICE)
+        state = "active" if os.environ.get(PAUSED) else _systemctl("is-active", SERVICE)
         advice = "" if state == "active" else f"; see `journalctl -u {SERVICE}`"
         yield Finding(state == "active", "service", state + advice)
 

@@ -76,14 +76,14 @@ def over_ssh(board, tmp_path):
     ]
     options += ["StrictHostKeyChecking=no", "BatchMode=yes", "LogLevel=ERROR", "IdentitiesOnly=yes"]
 
-    def run(action, *flags, host="127.0.0.1", more=()):
+    def run(action, *flags, host="127.0.0.1", more=(), typed=""):
         words = [
             f"{getpass.getuser()}@{host}",
             *more,
             *(f"-o{option}" for option in options),
             *flags,
         ]
-        return command("deploy", action, *words, cwd=tmp_path, stdin=subprocess.DEVNULL)
+        return command("deploy", action, *words, cwd=tmp_path, input=typed)
 
     with subprocess.Popen([SSHD, "-D", "-f", tmp_path / "sshd_config"]) as sshd:
         eventually((tmp_path / "pid").exists)

@@ -39,6 +39,22 @@ PYTHON = f"""#!/bin/sh
 [ "$*" != "${{*#-B -m board}}" ] && shift 3 && set -- -B -c '{QUICK}' "$@"
 exec {sys.executable} "$@"
 """
+# With a file `password`, the user is `pi`, and sudo wants that password but for its one rule.
+ID = '#!/bin/sh\n[ -e "$PIRD_ROOT/password" ] && echo 1000 || exec /usr/bin/id "$@"\n'
+SUDO = """#!/bin/sh
+[ "$1" = -n ] && shift
+[ "$1" = -S ] && shift 3 && read -r given
+rule="pi ALL=(root) NOPASSWD: $(echo "$*" | sed "s#^$PIRD_ROOT##")"
+[ ! -e "$PIRD_ROOT/password" ] || [ "${given:-}" = "$(cat "$PIRD_ROOT/password")" ] ||
+    grep -qsxF "$rule" "$PIRD_ROOT/etc/sudoers.d/pird" ||
+    { echo "sudo: a password is required" >&2; exit 1; }
+exec "$@"
+"""
+SETPRIV = """#!/bin/sh
+echo "setpriv $*" >>"$PIRD_ROOT/calls"
+while [ "$1" != "${1#--}" ]; do shift; done
+exec "$@"
+"""
 
 
 class Board:
@@ -49,15 +65,16 @@ class Board:
         (self.root / "var/tmp").mkdir(parents=True)
         scripts = dict.fromkeys(("systemd-run", "systemd-sysusers", "chown"), NOTE + "exit 0\n")
         scripts |= {"systemctl": NOTE + SYSTEMCTL + "exit 0\n", "python3": PYTHON}
-        scripts |= {"sudo": '#!/bin/sh\nexec "$@"\n', "sync": "#!/bin/sh\n"}
+        scripts |= {"sudo": SUDO, "id": ID, "sync": "#!/bin/sh\n", "setpriv": SETPRIV}
         for name, text in scripts.items():
             (self.bin / name).write_text(text)
             (self.bin / name).chmod(0o755)
         self.environment = {"PIRD_ROOT": str(self.root), "PATH": f"{self.bin}:/usr/bin:/bin"}
 
-    def sh(self, *words):
+    def sh(self, *words, **options):
         (self.root / "calls").write_text("")
-        return subprocess.run(["sh", *words], env=self.environment, capture_output=True, text=True)
+        options = {"env": self.environment, "capture_output": True, "text": True, **options}
+        return subprocess.run(["sh", *words], **options)
 
     def unpack(self, kit):
         folder = Path(tempfile.mkdtemp(dir=self.root.parent))

@@ -7,8 +7,10 @@ from pathlib import Path
 import pytest
 
 from deploy import fleet
+from deploy.board.unit import METRICS
 from deploy.cli import recipe
 from deploy.packaging import kit, wheels
+from deploy.remote import Remote
 from firmware_py import cli
 from firmware_py.config.settings import Settings, read_file
 from firmware_py.config.wiring import wiring
@@ -45,6 +47,38 @@ def test_a_two_channel_kit_has_a_bitrate_and_an_spi_address_for_each_bus(build, 
     assert [own.iface for own in wired.values()] == ["can-spi0.0", "can-spi0.1"]
     assert (settings.mqtt, settings.tls_cert) == ("mqtts://broker", Path("/etc/pird/own.pem"))
     assert any(name.startswith("wheels/paho") for name in files)
+
+
+def test_an_early_waveshare_hat_gets_the_overlay_for_its_wiring(build):
+    target = json.loads(build(*TWO, hat="waveshare-2ch-can-fd-early")["target.json"])
+    assert [line for line in target["config"] if "can" in line or "mcp" in line] == [
+        "dtoverlay=waveshare-can-fd-hat-mode-a"
+    ]
+    assert [channel["device"] for channel in target["channels"]] == ["spi0.0", "spi1.0"]
+
+
+def test_an_orin_with_python_3_12_gets_a_kit_for_jetpack_7(monkeypatch, tmp_path):
+    monkeypatch.setattr(wheels, "fetch_wheels", lambda python, *_: {f"{python}.whl": b""})
+    monkeypatch.setattr(Remote, "_run", lambda *_: "3.12")
+    parser = cli.Parser(prog="push")
+    recipe.add_flags(parser, required=True)
+    flags = ["--board", "orin", "--hat", "orin-builtin", "--bitrate", "500000", "--record"]
+    files = files_of(recipe.build(parser.parse_args(flags), Remote("a@orin", [], tmp_path).system))
+    assert (json.loads(files["target.json"])["system"], "wheels/3.12.whl" in files) == (
+        "jetpack7",
+        True,
+    )
+
+
+def test_the_metrics_outlast_the_service_but_not_their_setting(board, make_kit, bundle):
+    board.install(make_kit.__wrapped__(outputs={"metrics": METRICS}))
+    (stale := board.root / METRICS.lstrip("/")).parent.mkdir()
+    stale.touch()
+    board.install(kit.bundle_kit(kit.bundle_part(bundle, True, None)))
+    unit = board.path("current/board/pird-gateway.service").read_text()
+    assert (unit.count("RuntimeDirectoryPreserve=yes"), stale.exists()) == (1, True)
+    board.install(make_kit())
+    assert not stale.exists()
 
 
 @pytest.mark.parametrize(

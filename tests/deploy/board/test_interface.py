@@ -63,6 +63,26 @@ def test_can_fd_gets_both_sample_points_and_bus_errors_are_reported(bring_up):
     ]
 
 
+def with_limits(details, sjw, most=(128, 16)):
+    """As an MCP2518FD's driver reports itself."""
+    for phase, own in zip(("", "data_"), most, strict=True):
+        timing = {f"{phase}bittiming": details[f"{phase}bittiming"] | {"sjw": sjw}}
+        details = details | timing | {f"{phase}bittiming_const": {"sjw": {"min": 1, "max": own}}}
+    return details
+
+
+@pytest.mark.parametrize(("most", "words"), [((128, 16), "16 dsjw 4"), ((4, 2), "4 dsjw 2")])
+def test_the_jump_width_is_the_widest_that_the_segments_and_the_driver_allow(bring_up, most, words):
+    down, first, second, *_ = bring_up(FD, with_limits(FD_UP, 1, most))
+    assert (down, second) == ("down", f"{first} sjw {words}")
+    assert bring_up(FD, with_limits(FD_UP, 16, most)) == []
+
+
+def test_a_driver_that_refuses_the_jump_width_comes_up_without(bring_up):
+    told = bring_up(FD, with_limits(FD_UP, 1), refused="sjw")
+    assert ("listen-only on" in told[2], told[-1]) == (True, "up")
+
+
 def test_an_old_kit_and_a_controller_without_error_reports_come_up_once(bring_up):
     told = bring_up(CLASSIC, refused="berr-reporting")
     assert (told[1], told[-1]) == ("type can bitrate 500000 listen-only on", "up")
