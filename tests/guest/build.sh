@@ -6,7 +6,7 @@ set -euo pipefail
 rm -rf root kernel initramfs apt
 
 packages=mawk,systemd,systemd-sysv,udev,dbus,kmod,iproute2,can-utils,python3,libstdc++6
-packages+=,openssh-client,procps,busybox-static
+packages+=,openssh-client,procps,busybox-static,sudo
 sources=/etc/apt/sources.list.d/debian.sources
 # shellcheck disable=SC2016  # mmdebstrap expands $1
 mmdebstrap --mode=root --variant=extract --arch=arm64 --skip=check/qemu \
@@ -56,6 +56,8 @@ cp root/usr/share/base-passwd/group.master root/etc/group
 cp root/usr/share/libc-bin/nsswitch.conf root/etc/
 ln -s mawk root/usr/bin/awk
 echo guest >root/etc/hostname
+printf '%s required pam_%s.so\n' auth deny account permit session permit >root/etc/pam.d/sudo
+echo '127.0.0.1 localhost guest' >root/etc/hosts
 : >root/etc/machine-id
 if command -v python3.11 >/dev/null; then
     python3.11 -m compileall -q -s root -p / root/usr/lib/python3.11

@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import shlex
 import signal
 import socket
 import subprocess
@@ -57,10 +58,33 @@ def install(name, flag=""):
     return {**result, **service()}
 
 
+def as_the_allowed_user():
+    """With the real sudo. This guest's takes no password at all."""
+    sh("echo 'pi:x:1000:1000::/:/bin/sh' >>/etc/passwd; echo 'pi:x:1000:' >>/etc/group")
+    as_pi = "setpriv --reuid=1000 --regid=1000 --clear-groups sudo -n"
+    others = ("true", f"{CURRENT}/pird install", f"{CURRENT}/pird update --help", "sh")
+    note("sudo_for_others", [sh(f"{as_pi} {other} </dev/null")["status"] for other in others])
+    request = "{ echo 'install {}'; gzip -dc /host/bundle.tar.gz; }"
+    return {**sh(f"{request} | {as_pi} {CURRENT}/pird update"), **service()}
+
+
 def from_readme(step):
     """The second controller plays the workstation's adapter."""
     line = facts["readme"][step].replace("can0", "can1").removeprefix("sudo ")
     return "cd /host/source && exec " + line.replace("python ", "python3 ")
+
+
+def replay(script, *links):
+    """The sender goes before the gateway, as it would have a machine of its own. candump notes
+    what was really on the wire, since the host can still stall it.
+    """
+    with Path("/var/tmp/wire.log").open("a") as log:
+        witness = subprocess.Popen(["candump", "-L", "-r", "4000000", *links], stdout=log)
+    done = sh(f"exec chrt --fifo 1 sh -c {shlex.quote(script)}", PYTHON)
+    witness.terminate()
+    witness.wait()
+    sh("cp /var/tmp/wire.log /host/")
+    return done
 
 
 def record_as_the_readme_says():
@@ -101,7 +125,8 @@ def faults_on_vcan():
     after("ip link set vcan0 down", "interface_down", 2)
     after("ip link set vcan0 up", "interface_up", 2)
     gateway.send_signal(signal.SIGSTOP)
-    sh(f"cangen vcan0 -g 0 -I 7E0 -n {FLOOD_FRAMES}")
+    # "Tester present": with random bytes, no test could say which alerts are right.
+    sh(f"cangen vcan0 -g 0 -I 7E0 -L 8 -D 023E800000000000 -n {FLOOD_FRAMES}")
     gateway.send_signal(signal.SIGCONT)
     after("true", "frames_lost")
     note("vcan_sent", int(Path("/sys/class/net/vcan0/statistics/tx_packets").read_text()))
@@ -139,7 +164,12 @@ def two_buses():
         note("two_links", [link(name) for name in ("can-first", "can-second")])
         sh("ip link set can3 txqueuelen 100 up type can bitrate 250000")
         flags = "--bus power=can1 --bus body=can3 /host/two-attack.log"
-        note("two_replay", sh(f"cd /host/source && python3 hil/replay.py {flags}", PYTHON))
+        note(
+            "two_replay",
+            replay(f"cd /host/source && python3 hil/replay.py {flags}", "can0", "can2"),
+        )
+        time.sleep(10)  # for the last frames, and a heartbeat after them
+        sh(f"systemctl stop {SERVICE}")
         note("metrics", Path("/run/pird-metrics/pird.prom").read_text())
         note("state", sh("ls /var/lib/pird")["out"])
         lines = []
@@ -159,7 +189,7 @@ def first_boot():
     note("exposure", sh(f"systemd-analyze security {SERVICE} | tail -n 1")["out"])
     note("silent_doctor", sh("pird doctor"))
     record_as_the_readme_says()
-    note("replay", sh(from_readme("replay"), PYTHON))
+    note("replay", replay(from_readme("replay"), "can0"))
     note("vehicle_link", link())
     before = service()
     os.kill(int(before["MainPID"]), signal.SIGKILL)
@@ -171,8 +201,11 @@ def first_boot():
     note("bench", install("bench", "--allow-weakening"))
     note("bench_link", link())
     note("keyless", {**sh("pird rollback"), **service()})
-    for name in ("unsigned", "bundle", "broken"):
-        note(name, install(name))
+    note("unsigned", install("unsigned"))
+    note("bundle", as_the_allowed_user())
+    note("unprivileged_doctor", sh("pird doctor"))
+    note("compiled", sh(f"ls {CURRENT}/lib/firmware_py/engine/__pycache__")["out"])
+    note("broken", install("broken"))
     note("rollback", {**sh("pird rollback"), **service()})
     with_a_core_offline()
     two_buses()

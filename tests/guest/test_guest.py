@@ -19,6 +19,7 @@ from deploy.board.unit import METRICS
 from deploy.packaging import kit
 from deploy.packaging.hardware import BOARDS, HATS
 from deploy.packaging.wheels import FOR_MQTT, fetch_wheels
+from firmware_py.checks.timing.flood import BURST_FRAMES, BURST_RATE
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines
 from hil.rig.processes import child_environment
@@ -41,6 +42,8 @@ from tests.traffic import write_buses
 pytestmark = [pytest.mark.guest, pytest.mark.timeout(3600), needs_data]  # one boot serves all
 
 IDS = [0x6E0, 0x4E7, 0x464, 0x0D7, 0x280, 0x4FD, 0x618]
+ATTACKED, FORGED = "0x6E0", "6E0#595945450000FFFF"  # from the capture's metadata
+LINKS = {None: "can0", "power": "can0", "body": "can2"}
 JETSONS_ONNXRUNTIME = "onnxruntime==1.23.2"  # the last for Python 3.10
 FRAMES_TO_RECORD = ["123#1122", "00000123#", "1FFFFFFF#R", "456##1" + "0F" * 12]
 
@@ -95,6 +98,7 @@ def prepare_updates(host):
     (host / "bundle.tar.gz").write_bytes(kit.bundle_kit(part))
     flags = ["--bundle", bundle, "--board", "pi4", "--hat", "usb", "--bitrate", 500_000]
     flags += ["--sample-point", 75, "--trusted-key", public, "--journal", "--bench"]
+    flags += ["--updates-by", "pi"]
     succeed("deploy", "kit", *flags, "--out", host / "bench.tar.gz")
     # It passes the self-test, and cannot start.
     hat = dataclasses.replace(HATS["usb"], driver="nonesuch")
@@ -117,7 +121,7 @@ def prepare_two_buses(host, private, public):
     logs = [write_buses(host / f"two{n}.log", power=own, body=own) for n, own in enumerate(drives)]
     succeed("export", "--benign", *logs, "--out", bundle, "--sign", private)
     attack = load_log(work / "attack.log")
-    calm = attack[:20]  # with more, the guest's sender stalls and then bursts, as an attacker would
+    calm = attack[attack.t_us < attack.t_us[0] + 6 * 10**6]
     write_buses(host / "two-attack.log", power=attack, body=calm)
     channels = [
         kit.Channel("power", "can-first", 500_000, None, "0000:00:02.0"),
@@ -194,11 +198,34 @@ def test_the_service_has_no_privileges_and_feeds_the_watchdog(guest):
 def test_a_road_attack_crosses_the_bus_and_its_alert_reaches_the_host(guest):
     assert guest["replay"]["status"] == 0
     run = first_run(guest)
-    assert {can_id for can_id, _ in alerts(run)} == {
-        "0x6E0"
-    }  # again, after each stall of the sender
+    assert alerts(run)[0][0] == ATTACKED
     assert of_kind(run, "status")[-1]["frames"] == guest["sent"]
     assert re.search(r"ALERT +#1 0x6E0", (guest["host"] / "monitor.txt").read_text())
+
+
+def is_true(alert, wire):
+    """Whether candump saw its cause just before: a forged frame, or the flood that it names, which
+    a sender makes when it catches up after a stall.
+    """
+    link = LINKS[alert.get("channel")]
+    before = [(alert["t"] - t, frame) for t, on, frame in wire if on == link]
+    if alert["reason"] == "flood":
+        named = alert["evidence"].split()[0].removeprefix("0x")
+        span_s = BURST_FRAMES / BURST_RATE
+        own = [age for age, frame in before if frame.startswith(f"{named}#")]
+        return sum(-0.001 <= age <= span_s + 0.001 for age in own) > BURST_FRAMES
+    return alert["can_id"] == ATTACKED and any(0 <= age < 2 and f == FORGED for age, f in before)
+
+
+def test_no_run_on_either_boot_raises_a_false_alert(guest):
+    lines = map(str.split, (guest["host"] / "wire.log").read_text().splitlines())
+    wire = [(float(t.strip("()")), link, frame) for t, link, frame in lines]
+    raised = of_kind(guest["uart"] + guest["uart_after_restart"], "alert")
+    assert [alert for alert in raised if not is_true(alert, wire)] == []
+    true = raised[0]
+    changes = [{"t": true["t"] - 5}, {"can_id": "0x4E7"}, {"channel": "body"}]
+    changes += [{"reason": "flood", "evidence": "0x4E7 at 700 frames/s"}]
+    assert not any(is_true(true | change, wire) for change in changes)
 
 
 def test_only_a_link_that_acknowledges_gets_a_warning(guest):
@@ -214,6 +241,7 @@ def test_the_link_gets_its_sample_point_and_reports_bus_errors(guest):
     bench, vehicle = (guest[n]["linkinfo"]["info_data"] for n in ("bench_link", "vehicle_link"))
     assert [float(c["bittiming"]["sample_point"]) for c in (bench, vehicle)] == [0.75, 0.875]
     assert "BERR-REPORTING" in vehicle["ctrlmode"]
+    assert [c["bittiming"]["sjw"] for c in (bench, vehicle)] == [4, 2]  # this kernel's own is 1
 
 
 def test_a_jetsons_onnxruntime_with_a_core_offline_is_an_error_and_no_abort(guest):
@@ -236,7 +264,8 @@ def test_an_interface_may_be_missing_go_down_and_be_removed(guest):
     events = json_lines((guest["host"] / "vcan.jsonl").read_text())
     changes = [reason for reason in notices(events) if reason.startswith("interface")]
     assert changes == ["interface_down", "interface_up"] * 2 + ["interface_down"]
-    assert (guest["vcan_status"], alerts(events).count((None, "flood"))) == (0, 1)
+    assert guest["vcan_status"] == 0
+    assert sorted(alerts(events), key=str) == [("0x7E0", "diagnostics"), (None, "flood")]
 
 
 def test_the_kernels_drops_are_counted_exactly(guest):
@@ -268,13 +297,19 @@ def test_updates_and_rollbacks(guest):
     assert "release 3 is running again" in guest["broken"]["err"]
 
 
+def test_the_allowed_user_can_update_and_do_nothing_else(guest):
+    assert (guest["bundle"]["status"], guest["sudo_for_others"]) == (0, [1] * 4), guest["bundle"]
+    assert "pipeline" in guest["compiled"]
+    for topic in ("bundle", "interface", "port", "service"):
+        assert re.search(f"^ok +{topic}", guest["unprivileged_doctor"]["out"], re.MULTILINE)
+
+
 def test_two_buses_get_their_names_and_bitrates_and_only_one_an_alert(guest):
     assert (guest["two"]["status"], guest["two_replay"]["status"]) == (0, 0), guest["two"]
     rates = [link["linkinfo"]["info_data"]["bittiming"]["bitrate"] for link in guest["two_links"]]
     assert rates == [500_000, 250_000]
     found = [e for e in of_kind(guest["uart"], "alert") if "channel" in e]
-    assert {event["channel"] for event in found} == {"power"}
-    assert "0x6E0" in [event["can_id"] for event in found]
+    assert (found[0]["channel"], found[0]["can_id"]) == ("power", ATTACKED)
     last = [e for e in of_kind(guest["uart"], "summary") if "buses" in e][-1]["buses"]
     assert last["power"]["frames"] == guest["sent"] > last["body"]["frames"] > 0
     assert (guest["one_again"]["status"], guest["one_again"]["ActiveState"]) == (0, "active")
@@ -282,9 +317,11 @@ def test_two_buses_get_their_names_and_bitrates_and_only_one_an_alert(guest):
 
 def test_the_back_ends_work_from_inside_the_services_sandbox(guest):
     assert any('"event":"alert"' in line and " guest pird " in line for line in guest["syslog"])
-    assert (
-        f'pird_frames_total{{vehicle="guest",channel="power"}} {guest["sent"]}' in guest["metrics"]
-    )
+    told = [event.get("channel") for event in of_kind(guest["uart"], "alert")]
+    counts = [("alerts", bus, told.count(bus)) for bus in ("power", "body")]
+    counts += [("frames", "power", guest["sent"])]  # as the file was after the service had stopped
+    for name, bus, count in counts:
+        assert f'pird_{name}_total{{vehicle="guest",channel="{bus}"}} {count}\n' in guest["metrics"]
     assert "mqtt-outbox.sqlite" in guest["state"]
     assert "mqtt_down" in notices(guest["uart"])
 
