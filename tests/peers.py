@@ -48,7 +48,7 @@ class StrictBroker(Peer):
         connection.sendall(b"\x20\x06\0\0" + limit if version == 5 else b"\x20\x02\0\0")
         connection.settimeout(0.03)
         in_flight = []
-        while True:
+        while version in self.versions:
             try:
                 kind, body = self._packet(connection)
             except TimeoutError:

@@ -63,6 +63,8 @@ def update() -> None:
     with suppress(OSError):
         unattended.tell_date(date)
     if action == b"rollback":
+        if PREVIOUS.exists():
+            unattended.check_earlier(PREVIOUS)
         rollback()
         return
     with _changing(), tempfile.TemporaryDirectory(dir=ROOT / "var/tmp") as kit:
@@ -104,7 +106,9 @@ def doctor() -> None:
 def workshop(minutes: str) -> None:
     """Let a workshop use diagnostics for some minutes; 0 ends that."""
     runtime.need_root("this changes what the gateway reports")
-    sys.exit(runtime.call(CURRENT.resolve(), "workshop", "--state", STATE, "--", minutes))
+    # Never as root, which would follow any link that the service has left in its folder.
+    words = "workshop", "--state", STATE, "--", minutes
+    sys.exit(runtime.call(CURRENT.resolve(), *words, confined=True))
 
 
 def can_up() -> None:

@@ -27,10 +27,10 @@ def need_root(why: str) -> None:
         raise Failure(f"{why}; run it with sudo")
 
 
-def call(release: Path, *words: object) -> int:
+def call(release: Path, *words: object, confined: bool = False) -> int:
     """One of its commands, whose output goes to the user. Returns the exit status."""
     command = [sys.executable, "-B", "-s", "-m", "firmware_py", *map(str, words)]
-    if confined := is_unprivileged(release):
+    if confined := confined or is_unprivileged(release):
         need_root(f"this runs as the user {USER}")
     # In a session of its own, it cannot type into root's terminal.
     command = [*AS_THE_SERVICE * confined, *command]

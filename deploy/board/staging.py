@@ -136,8 +136,11 @@ def _share_all_but(parts: list[str], release: Path) -> None:
 
 def _place(source: Path, release: Path, name: str) -> None:
     if name.endswith(".whl"):
-        with zipfile.ZipFile(source) as wheel:
-            wheel.extractall(release / "lib")
+        try:
+            with zipfile.ZipFile(source) as wheel:
+                wheel.extractall(release / "lib")
+        except zipfile.BadZipFile as error:
+            raise Failure(f"{name} in the kit is no wheel; build the kit again") from error
     else:
         (release / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, release / name)

@@ -48,6 +48,12 @@ def allow(name: str) -> None:
     say(f"{name} may now push updates without a password.")
 
 
+def check_earlier(release: Path) -> None:
+    """An installer without this module writes as root in the folder that the service owns."""
+    if not (release / "board" / Path(__file__).name).exists():
+        raise Failure(f"the release before has an older installer; {WITH_PASSWORD}")
+
+
 def tell_date(content: bytes) -> None:
     """The folder is the gateway's own, so root follows no link that it finds there."""
     (STATE / "date.json").unlink(missing_ok=True)

@@ -44,7 +44,9 @@ class Calendar:
         with contextlib.suppress(*UNUSABLE):
             kept = self._read(KEPT)
             self._told_s = float(kept["told"])
-            self.not_before(float(kept.get("sure", self._told_s)))
+            sure_s, clock_s = float(kept.get("sure", self._told_s)), now_s + self._clock_offset_s
+            # The clock may show that the time which was written down ahead has not passed.
+            self.not_before(clock_s if sure_s - AHEAD_S <= clock_s < sure_s else sure_s)
             if (latest_s := float(kept["seconds"])) < LAST_S:
                 self._earlier_offset_s = self._remembered_offset_s = latest_s - now_s
 

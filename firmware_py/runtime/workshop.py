@@ -69,7 +69,12 @@ class Workshop:
         self._began_s = now_s - used_s
         self._ends_s = now_s + seconds - used_s
         if self._written_s < seconds and self._written_s - used_s < LEASE_S / 2:
-            write_state(self._state / USED, grant=name, seconds=used_s + LEASE_S)
+            try:
+                write_state(self._state / USED, grant=name, seconds=used_s + LEASE_S)
+            except UNUSABLE:
+                if used_s >= seconds:  # a full disk still lets it be deleted
+                    (self._state / GRANT).unlink()
+                raise
             self._written_s = used_s + LEASE_S
         self._leased_s = self._began_s + self._written_s
 

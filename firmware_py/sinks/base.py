@@ -90,7 +90,7 @@ class Sink(ABC, Generic[T]):
             except OSError as error:
                 with contextlib.suppress(OSError):
                     self._reset(error)
-                self._health.failed(f"cannot write, and will keep trying: {error}")
+                self._health.failed(f"cannot write, and will keep trying: {error}", error)
                 if self._closing:
                     break
                 with self._changed:

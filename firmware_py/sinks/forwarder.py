@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import logging
 import math
 import threading
 import time
@@ -24,11 +23,9 @@ from paho.mqtt.reasoncodes import ReasonCode
 from firmware_py.config.text import decode_text
 from firmware_py.sinks import tls
 from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
-from firmware_py.sinks.health import MAX_DETAIL, Health, Notify
+from firmware_py.sinks.health import MAX_DETAIL, Health, Misconfigured, Notify
 from firmware_py.sinks.outbox import Outbox, Stored
 from firmware_py.sinks.records import Record
-
-logger = logging.getLogger(__name__)
 
 KEEP_ALIVE_S = 30  # the broker publishes the last will after one and a half of these
 IN_FLIGHT = 16  # or fewer, if the broker says so
@@ -41,8 +38,9 @@ OLD_PROTOCOL = "Unsupported protocol version"
 NO_SUBSCRIBERS = 0x10
 PUBLISH_BYTES = 10  # at most, around a topic and a payload
 V5, V311 = MQTTProtocolVersion.MQTTv5, MQTTProtocolVersion.MQTTv311
-# To try in turn, for each connection. Only version 5 tells what became of a message.
-PROTOCOLS = {"auto": (V5, V311), "5": (V5,), "3.1.1": (V311,)}
+# To try in turn, for each connection. Only version 5 tells of a message that the broker refuses, so
+# one that merely hung up, as in a restart, must not cost that.
+PROTOCOLS = {"auto": (V5, V5, V311), "5": (V5,), "3.1.1": (V311,)}
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class Forwarder:
         self.latest = first
         self._endpoint, self._login, self._topic, self._notify = endpoint, login, topic, notify
         self._protocols = PROTOCOLS[endpoint.settings.mqtt_version]
-        self._retry_s, self._told_of_fallback = FIRST_RETRY_S, False
+        self._retry_s, self._accepted = FIRST_RETRY_S, set[MQTTProtocolVersion]()
         self._health = Health(notify, "mqtt_down", "mqtt_up")
         self._audiences: dict[str, Health] = {}  # by topic
         self._refused_topics: set[str] = set()
@@ -124,29 +122,32 @@ class Forwarder:
 
     def _work(self) -> None:
         while (cause := self._attempt()) is not None:
-            self._health.failed(f"records wait for {self._endpoint}: {cause}")
+            text = str(cause) or type(cause).__name__
+            self._health.failed(f"records wait for {self._endpoint}: {text}", cause)
             if self._closing.wait(self._retry_s):
                 return
             self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
 
-    def _attempt(self) -> str | None:
+    def _attempt(self) -> Exception | None:
         """Why the connection failed or ended; None if the gateway is closing."""
         for protocol in self._protocols:
             client, session = self._client(protocol)
             try:
                 self._connect(client, session)
-                if protocol != self._protocols[0] and not self._told_of_fallback:
-                    self._told_of_fallback = True
-                    logger.warning("%s takes no MQTT 5, so 3.1.1 is used", self._endpoint)
+                if protocol != self._protocols[0] and protocol not in self._accepted:
+                    detail = "takes no MQTT 5, and with 3.1.1 a refused record is lost unnoticed"
+                    self._notify("mqtt_fallback", f"{self._endpoint} {detail}; set mqtt_version")
+                self._accepted.add(protocol)
                 self._converse(client, session)
                 return None
             except Exception as error:  # paho raises many kinds at a peer that is no broker
-                cause = str(error) or type(error).__name__
+                cause = error
             finally:
                 if sock := client.socket():
                     with contextlib.suppress(OSError):
                         sock.close()
-            if not (session.hung_up or session.refusal == OLD_PROTOCOL):
+            may_be_old = session.hung_up and V5 not in self._accepted
+            if not (may_be_old or session.refusal == OLD_PROTOCOL):
                 break
         return cause
 
@@ -262,7 +263,7 @@ class Forwarder:
     def _loop(self, client: Client, session: _Session) -> None:
         code = client.loop(LOOP_S)
         if session.refusal:
-            raise ConnectionRefusedError(f"the broker refuses: {session.refusal}")
+            raise Misconfigured(f"the broker refuses: {session.refusal}")
         if code:
             session.hung_up = not session.accepted
             hint = "; check the certificates, the port and mqtt_version" * session.hung_up

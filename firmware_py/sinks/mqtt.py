@@ -19,7 +19,7 @@ OUTBOX = "mqtt-outbox.sqlite"
 DEFAULT_TOPIC = "pird"
 MEMORY_BYTES = 4 << 20  # of an outbox in memory, when the disk takes none
 DISK_RETRY_S = 2.0
-ON_DISK = "records are kept on the disk again"
+RETRY_SHARE = 0.05  # of the time, at most: a large salvage takes seconds to fail
 
 
 class Mqtt(Sink[Record]):
@@ -37,7 +37,7 @@ class Mqtt(Sink[Record]):
         self._spare = Outbox(None, MEMORY_BYTES)
         self._outbox: Outbox | None = None
         self._disk, self._disk_due_s = Health(notify, "outbox_down", "outbox_up"), 0.0
-        self._in_memory = False  # whether the spare may hold any
+        self._troubled = True  # until the disk has taken all that there is
         # A broker drops a client when another has its name, and boards may share a host name.
         login = Login(
             f"pird-{level}-{uuid.getnode():012x}", settings.mqtt_user, settings.mqtt_password_file
@@ -58,10 +58,10 @@ class Mqtt(Sink[Record]):
             self._forwarder.heartbeat = topic, payload
         elif not self._store(message := (URGENCY[item.urgency_kind], topic, payload)):
             self.dropped += self._spare.add(*message)
-            self._in_memory = True
 
     def _tend(self) -> None:
-        if (self._outbox is None or self._in_memory) and time.monotonic() >= self._disk_due_s:
+        is_behind = self._troubled or (self._outbox and self._outbox.is_behind)
+        if is_behind and time.monotonic() >= self._disk_due_s:
             self._store()
         while self._outbox and self._outbox.repairs:
             lost, detail = self._outbox.repairs.popleft()
@@ -70,25 +70,29 @@ class Mqtt(Sink[Record]):
         self._disk.look()
 
     def _reset(self, error: OSError | None) -> None:
-        if self._in_memory:
+        if self._troubled:
             self._store()
 
     def _store(self, message: tuple[int, str, bytes] | None = None) -> bool:
         """Write to the disk all that is in memory, and then this. False if the disk fails."""
+        began_s = time.monotonic()
         try:
             outbox = self._open()
-            while self._in_memory and (dropped := self._spare.move_some_to(outbox)) is not None:
+            while self._troubled and (dropped := self._spare.move_some_to(outbox)) is not None:
                 self.dropped += dropped
-                self._disk.worked(ON_DISK)
-            self._in_memory = False
             if message:
                 self.dropped += outbox.add(*message)
-                self._disk.worked(ON_DISK)
+            else:
+                outbox.catch_up()
         except OSError as error:
+            self._troubled = True
             self._disk.failed(f"records are kept in memory only: {error}")
-            self._disk_due_s = time.monotonic() + DISK_RETRY_S
-            return False
-        return True
+        else:
+            self._troubled = False
+            self._disk.worked("records are kept on the disk again")
+        now_s = time.monotonic()
+        self._disk_due_s = now_s + max(DISK_RETRY_S, (now_s - began_s) / RETRY_SHARE)
+        return not self._troubled
 
     def _open(self) -> Outbox:
         if self._outbox is None:

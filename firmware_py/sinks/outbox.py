@@ -43,6 +43,7 @@ class Outbox:
     def __init__(self, path: Path | None, quota_bytes: int) -> None:
         """Without a path it is in memory. A file is read through, which may take seconds."""
         self.repairs: deque[Repair] = deque()  # for the owner to take and tell of
+        self.is_behind = False  # a salvage waits for room
         self._lock, self._path = threading.Lock(), path
         self._most_pages = max(quota_bytes // PAGE_BYTES, 16)
         self._highest = 0  # numbers rise for as long as this object lives, whatever the file says
@@ -59,6 +60,11 @@ class Outbox:
 
     def remove(self, numbers: list[int]) -> None:
         self._run(lambda db: db.executemany("DELETE FROM outbox WHERE number = ?", zip(numbers)))
+
+    def catch_up(self) -> None:
+        """After a fault of the disk: show that it takes a write, and end a salvage that waits."""
+        self._run(lambda db: db.execute("PRAGMA user_version = 1"))
+        self._run(self._salvage_all)
 
     def move_some_to(self, other: Outbox) -> int | None:
         """Returns how many had to go there for them, or None if this one is empty."""
@@ -112,6 +118,7 @@ class Outbox:
         path.with_name(f"{path.name}-journal").unlink(missing_ok=True)
 
     def _open(self) -> sqlite3.Connection:
+        was_empty = self._is_empty()
         db = sqlite3.connect(self._path or ":memory:", check_same_thread=False)
         try:
             # Without `secure_delete`, a salvage would find all that was ever delivered.
@@ -124,11 +131,27 @@ class Outbox:
             self._verify(db)
         except BaseException:
             db.close()
+            if self._path and self._is_empty() and not was_empty:  # the disk is full
+                self._path.unlink()
             raise
-        if self._path:
-            for damaged in sorted(self._path.parent.glob(f"{self._path.stem}.salvage-*")):
-                self.repairs.append(self._salvage(damaged, db))
+        if was_empty:
+            self.repairs.append(Repair(0, "it was empty, and any waiting records are lost"))
+        self._salvage_all(db)
         return db
+
+    def _salvage_all(self, db: sqlite3.Connection) -> None:
+        waiting = self._path.parent.glob(f"{self._path.stem}.salvage-*") if self._path else ()
+        was_behind, self.is_behind = self.is_behind, False
+        for damaged in sorted(waiting):
+            try:
+                self.repairs.append(self._salvage(damaged, db))
+            except (OSError, sqlite3.Error) as error:
+                self.is_behind = True
+                if not was_behind:
+                    self.repairs.append(Repair(0, f"its records wait in {damaged.name}: {error}"))
+
+    def _is_empty(self) -> bool:
+        return bool(self._path and self._path.is_file() and not self._path.stat().st_size)
 
     def _is_new(self) -> bool:
         return self._path is None or self._path.stat().st_size <= PAGE_BYTES
@@ -143,18 +166,15 @@ class Outbox:
     def _salvage(self, damaged: Path, db: sqlite3.Connection) -> Repair:
         salvage, kept = Salvage(damaged), damaged.with_suffix(".damaged")
         insert, unnumbered = "INSERT OR IGNORE INTO outbox VALUES (?, ?, ?, ?)", []
-        try:
-            with db:
-                for urgency, (number, topic, payload) in salvage.rows():
-                    row = urgency, topic, sealed(topic, payload)
-                    if not (number and db.execute(insert, (self._highest + number, *row)).rowcount):
-                        unnumbered.append((None, *row))
-                db.executemany(insert, unnumbered)
-                highest = db.execute("SELECT max(number) FROM outbox").fetchone()[0]
-        except (OSError, sqlite3.Error) as error:
-            return Repair(0, f"its records wait in {damaged.name} for the next start: {error}")
+        with db:
+            for urgency, (number, topic, payload) in salvage.rows():
+                row = urgency, topic, sealed(topic, payload)
+                if not (number and db.execute(insert, (self._highest + number, *row)).rowcount):
+                    unnumbered.append((None, *row))
+            db.executemany(insert, unnumbered)
+            highest = db.execute("SELECT max(number) FROM outbox").fetchone()[0]
         self._highest = max(self._highest, highest or 0)
-        with contextlib.suppress(OSError):  # they are then sent twice, under the same keys
+        with contextlib.suppress(OSError):  # they are then sent again, under the same keys
             damaged.replace(kept)
         lost = "it does not say if any were" if salvage.lost is None else salvage.lost
         return Repair(

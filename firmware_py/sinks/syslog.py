@@ -47,6 +47,7 @@ class Syslog(Sink[Record]):
         self._endpoint, self._form = endpoint, form
         self._socket: socket.socket | None = None
         self._unconfirmed: deque[tuple[float, Record]] = deque(maxlen=self.capacity)
+        self._sent_twice = 0  # the highest such number
         self._untried = True  # the socket has sent nothing yet
         super().__init__(notify)
 
@@ -87,6 +88,14 @@ class Syslog(Sink[Record]):
         old, self._socket = self._socket, None
         with old:
             if error and self._unconfirmed and not read_all(old, error):
-                for _, record in reversed(self._unconfirmed):
-                    self._put_back(record, record.urgency_kind, record.number)
+                self._send_again([record for _, record in self._unconfirmed])
             self._unconfirmed.clear()
+
+    def _send_again(self, records: list[Record]) -> None:
+        """A server that resets each connection may have read them, and must get the later ones."""
+        again = [record for record in records if record.number > self._sent_twice]
+        if self._endpoint.scheme != "udp":
+            self._sent_twice = max(self._sent_twice, records[-1].number)
+        self.dropped += len(records) - len(again)
+        for record in reversed(again):
+            self._put_back(record, record.urgency_kind, record.number)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from firmware_py.config.settings import Settings
+from firmware_py.sinks.health import Misconfigured
 
 _STRICT = "Python 3.13 and later verify strictly"
 _RECIPE = "as under Certificates in docs/fleet.md"
@@ -25,14 +26,14 @@ def context(settings: Settings) -> ssl.SSLContext:
     try:
         made = ssl.create_default_context(cafile=settings.tls_ca)
     except OSError as error:
-        raise OSError(
+        raise Misconfigured(
             f"{settings.tls_ca} cannot be used ({error}); give certificates in PEM"
         ) from error
     try:
         if settings.tls_cert:  # with a password, OpenSSL does not ask the terminal for one
             made.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
     except OSError as error:
-        raise OSError(
+        raise Misconfigured(
             f"{settings.tls_cert} and its key cannot be used ({error}); give a pair in PEM, "
             "without a passphrase, that this user may read"
         ) from error
@@ -47,4 +48,4 @@ def explained() -> Iterator[None]:
     except ssl.SSLCertVerificationError as error:
         remedies = [text for codes, text in REMEDIES.items() if error.verify_code in codes]
         cause = f"certificate verify failed: {error.verify_message.rstrip('.')}"
-        raise ConnectionError("; ".join([cause, *remedies])) from error
+        raise Misconfigured("; ".join([cause, *remedies])) from error

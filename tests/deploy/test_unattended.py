@@ -72,6 +72,9 @@ def test_root_runs_nothing_that_came_in_the_kit(board, make_kit, bundle):
     assert unprivileged() == ["doctor"]
     board.install(make_kit())
     assert unprivileged() == []
+    assert (board.pird("workshop", "5").returncode, unprivileged()) == (0, ["workshop"])
+    board.path("previous/board/unattended.py").unlink()
+    assert "older installer" in update(board, make_kit(), b"rollback {}\n")[1]
 
 
 def test_the_doctor_pauses_the_service_for_a_serial_adapter(board, make_kit):
@@ -100,6 +103,7 @@ def test_other_hardware_a_weakening_and_a_broken_kit_are_refused(board, make_kit
         (repacked(usual, {"target.json": json.dumps(target).encode()}), "(modules); push with"),
         (make_kit(bench=True), "(bench); push with --ask-password"),
         (repacked(usual, {"bundle/ids.bin": b""}, listed=False), "damaged"),
+        (repacked(usual, {"wheels/x.whl": b"x"}), "no wheel"),
         (gzip.compress(gzip.decompress(usual)[:9000]), "no whole kit"),
         (repacked(usual, {"gateway.toml": settings, **no_bundle(usual)}), "drop the bundle"),
     ):

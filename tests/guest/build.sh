@@ -57,6 +57,7 @@ cp root/usr/share/libc-bin/nsswitch.conf root/etc/
 ln -s mawk root/usr/bin/awk
 echo guest >root/etc/hostname
 printf '%s required pam_%s.so\n' auth deny account permit session permit >root/etc/pam.d/sudo
+cp root/etc/pam.d/sudo root/etc/pam.d/other
 echo '127.0.0.1 localhost guest' >root/etc/hosts
 : >root/etc/machine-id
 if command -v python3.11 >/dev/null; then

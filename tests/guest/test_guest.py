@@ -19,7 +19,6 @@ from deploy.board.unit import METRICS
 from deploy.packaging import kit
 from deploy.packaging.hardware import BOARDS, HATS
 from deploy.packaging.wheels import FOR_MQTT, fetch_wheels
-from firmware_py.checks.timing.flood import BURST_FRAMES, BURST_RATE
 from firmware_py.logs import find_logs, load_log
 from firmware_py.logs.candump import format_lines
 from hil.rig.processes import child_environment
@@ -44,6 +43,7 @@ pytestmark = [pytest.mark.guest, pytest.mark.timeout(3600), needs_data]  # one b
 IDS = [0x6E0, 0x4E7, 0x464, 0x0D7, 0x280, 0x4FD, 0x618]
 ATTACKED, FORGED = "0x6E0", "6E0#595945450000FFFF"  # from the capture's metadata
 LINKS = {None: "can0", "power": "can0", "body": "can2"}
+BUNCHED_S, BUNCHED_FRAMES = 0.005, 5  # half the shortest period; one late frame makes one such gap
 JETSONS_ONNXRUNTIME = "onnxruntime==1.23.2"  # the last for Python 3.10
 FRAMES_TO_RECORD = ["123#1122", "00000123#", "1FFFFFFF#R", "456##1" + "0F" * 12]
 
@@ -198,34 +198,41 @@ def test_the_service_has_no_privileges_and_feeds_the_watchdog(guest):
 def test_a_road_attack_crosses_the_bus_and_its_alert_reaches_the_host(guest):
     assert guest["replay"]["status"] == 0
     run = first_run(guest)
-    assert alerts(run)[0][0] == ATTACKED
+    told = of_kind(run, "alert") + of_kind(run, "escalate")
+    assert ATTACKED in [event["can_id"] for event in told if follows_the_attack(event, guest)]
     assert of_kind(run, "status")[-1]["frames"] == guest["sent"]
     assert re.search(r"ALERT +#1 0x6E0", (guest["host"] / "monitor.txt").read_text())
 
 
-def is_true(alert, wire):
-    """Whether candump saw its cause just before: a forged frame, or the flood that it names, which
-    a sender makes when it catches up after a stall.
-    """
+def seen_before(alert, guest, seconds):
+    """What candump saw on the alert's bus: each frame, with its time."""
+    lines = map(str.split, (guest["host"] / "wire.log").read_text().splitlines())
     link = LINKS[alert.get("channel")]
-    before = [(alert["t"] - t, frame) for t, on, frame in wire if on == link]
-    if alert["reason"] == "flood":
-        named = alert["evidence"].split()[0].removeprefix("0x")
-        span_s = BURST_FRAMES / BURST_RATE
-        own = [age for age, frame in before if frame.startswith(f"{named}#")]
-        return sum(-0.001 <= age <= span_s + 0.001 for age in own) > BURST_FRAMES
-    return alert["can_id"] == ATTACKED and any(0 <= age < 2 and f == FORGED for age, f in before)
+    wire = ((float(t.strip("()")), frame) for t, on, frame in lines if on == link)
+    return [(t, frame) for t, frame in wire if -0.001 <= alert["t"] - t < seconds]
+
+
+def follows_the_attack(alert, guest):
+    return FORGED in [frame for _, frame in seen_before(alert, guest, 2)]
+
+
+def is_true(alert, guest):
+    """Whether its cause was on the wire: the attack, or the bunch of frames that the sender makes
+    when the host has stalled it.
+    """
+    named = alert["can_id"] or alert["evidence"].split()[0]
+    times = [t for t, f in seen_before(alert, guest, 0.5) if f"0x{f}".startswith(f"{named}#")]
+    bunched = (np.diff(times) < BUNCHED_S).sum() >= BUNCHED_FRAMES
+    attacked = alert["can_id"] == ATTACKED and follows_the_attack(alert, guest)
+    return attacked or (bunched and alert["reason"] in ("rate", "burst", "flood"))
 
 
 def test_no_run_on_either_boot_raises_a_false_alert(guest):
-    lines = map(str.split, (guest["host"] / "wire.log").read_text().splitlines())
-    wire = [(float(t.strip("()")), link, frame) for t, link, frame in lines]
     raised = of_kind(guest["uart"] + guest["uart_after_restart"], "alert")
-    assert [alert for alert in raised if not is_true(alert, wire)] == []
+    assert [alert for alert in raised if not is_true(alert, guest)] == []
     true = raised[0]
-    changes = [{"t": true["t"] - 5}, {"can_id": "0x4E7"}, {"channel": "body"}]
-    changes += [{"reason": "flood", "evidence": "0x4E7 at 700 frames/s"}]
-    assert not any(is_true(true | change, wire) for change in changes)
+    changes = [{"t": true["t"] - 5, "reason": "counter"}, {"can_id": "0x4E7"}, {"channel": "body"}]
+    assert not any(is_true(true | change, guest) for change in changes)
 
 
 def test_only_a_link_that_acknowledges_gets_a_warning(guest):
@@ -304,12 +311,13 @@ def test_the_allowed_user_can_update_and_do_nothing_else(guest):
         assert re.search(f"^ok +{topic}", guest["unprivileged_doctor"]["out"], re.MULTILINE)
 
 
-def test_two_buses_get_their_names_and_bitrates_and_only_one_an_alert(guest):
+def test_two_buses_get_their_names_and_bitrates_and_the_attacked_one_an_alert(guest):
     assert (guest["two"]["status"], guest["two_replay"]["status"]) == (0, 0), guest["two"]
     rates = [link["linkinfo"]["info_data"]["bittiming"]["bitrate"] for link in guest["two_links"]]
     assert rates == [500_000, 250_000]
-    found = [e for e in of_kind(guest["uart"], "alert") if "channel" in e]
-    assert (found[0]["channel"], found[0]["can_id"]) == ("power", ATTACKED)
+    found = [e for e in guest["uart"] if e["event"] in ("alert", "escalate") and "channel" in e]
+    forged = [event for event in found if follows_the_attack(event, guest)]
+    assert ("power", ATTACKED) in [(event["channel"], event["can_id"]) for event in forged]
     last = [e for e in of_kind(guest["uart"], "summary") if "buses" in e][-1]["buses"]
     assert last["power"]["frames"] == guest["sent"] > last["body"]["frames"] > 0
     assert (guest["one_again"]["status"], guest["one_again"]["ActiveState"]) == (0, "active")

@@ -63,6 +63,11 @@ def test_a_steady_clock_is_remembered_until_a_likely_one_says_otherwise(drive):
     )
 
 
+def test_many_short_runs_do_not_take_the_date_past_a_right_clock(drive, monkeypatch):
+    monkeypatch.setattr(calendar, "AHEAD_S", 30_000.0)
+    assert [drive(run * 20 / DAY_S) for run in range(9)] == [[0]] * 9
+
+
 def test_a_date_beyond_the_calendar_is_no_error(drive):
     assert drive(1e9, 1e9) == [0, 0]
 

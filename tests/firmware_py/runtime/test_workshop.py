@@ -63,6 +63,20 @@ def test_one_that_the_clock_has_ended_stays_ended_when_the_clock_is_behind(
     assert (allowance.left_s, started(tmp_path)[0].left_s) == (0, 0)
 
 
+def test_one_that_ends_on_a_full_disk_stays_ended(tmp_path, clocks, monkeypatch):
+    def full(*_, **__):
+        raise OSError("no space left")
+
+    workshop.grant(tmp_path, 60)
+    allowance = started(tmp_path)[0]
+    clocks.wall += 3601
+    with monkeypatch.context() as patch:
+        patch.setattr(workshop, "write_state", full)
+        allowance.look()
+    clocks.wall = 0
+    assert started(tmp_path)[0].left_s == 0
+
+
 def test_time_that_the_clock_has_counted_stays_used(tmp_path, clocks):
     workshop.grant(tmp_path, 60)
     clocks.wall += 3000

@@ -242,22 +242,39 @@ def test_a_record_too_large_for_the_broker_holds_up_no_other(mqtt, broker):
     assert (list(said), "1000 bytes" in said["mqtt_refused"]) == (["mqtt_refused"], True)
 
 
-@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 4]), ("3.1.1", [4])])
+@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 5, 4]), ("3.1.1", [4])])
 def test_a_broker_that_hangs_up_at_version_5_gets_the_older_one(mqtt, version, offered):
     with closing(StrictBroker(versions=[4])) as old:
         sink, said = mqtt(port=old.port, mqtt_version=version)
         sink.put(record(1), "alert")
         assert json.loads(eventually(lambda: old.payloads)[0])["seq"] == 1
-    assert (old.offered, said) == (offered, {})
+    assert (old.offered, list(said)) == (offered, ["mqtt_fallback"] * (version == "auto"))
 
 
-@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 4, 5]), ("5", [5, 5])])
+@pytest.mark.parametrize(("version", "offered"), [("auto", [5, 5, 4, 5]), ("5", [5, 5])])
 def test_a_broker_that_hung_up_at_everything_gets_version_5_again(mqtt, version, offered):
     with closing(StrictBroker(versions=[])) as restarting:
         _, said = mqtt(port=restarting.port, mqtt_version=version)
         assert "mqtt_version" in eventually(lambda: said.get("mqtt_down"))
         eventually(lambda: len(restarting.offered) >= len(offered))
     assert restarting.offered[: len(offered)] == offered
+
+
+def test_a_broker_that_once_took_version_5_never_gets_the_older_one(mqtt):
+    with closing(StrictBroker()) as strict:
+        sink, _ = mqtt(port=strict.port)
+        sink.put(record(1), "alert")
+        eventually(lambda: strict.payloads)
+        strict.versions = [4]
+        eventually(lambda: len(strict.offered) > 2)
+    assert set(strict.offered) == {5}
+
+
+def test_a_refused_login_is_told_though_the_broker_was_down_already(mqtt, broker):
+    _, said = mqtt()
+    assert "refused" in eventually(lambda: said.pop("mqtt_down", None))
+    broker.start("allow_anonymous false")
+    assert "Not authorized" in eventually(lambda: said.pop("mqtt_down", None))
 
 
 def test_a_topic_without_a_subscriber_is_told_of_once(mqtt, broker, monkeypatch):

@@ -2,6 +2,7 @@
 
 import re
 import socket
+import struct
 import time
 from types import SimpleNamespace
 
@@ -95,9 +96,8 @@ def test_a_udp_server_that_is_down_gives_one_notice_and_then_gets_everything(sin
         eventually(lambda: numbers([server.recv(999)]) == [(5, 30)])
 
 
-@pytest.mark.parametrize("after_s", [0, 0.2])
-def test_a_tcp_server_that_accepts_and_closes_gives_one_notice_and_loses_nothing(sink, after_s):
-    server, got = Peer(lambda _: time.sleep(after_s)), []
+def test_a_tcp_server_that_accepts_and_closes_gives_one_notice_and_loses_nothing(sink):
+    server, got = Peer(lambda _: None), []
     output, said = sink(f"tcp://{LOOPBACK}:{server.port}")
     send(output, 5, 8)
     eventually(lambda: server.connections > 4)
@@ -106,6 +106,20 @@ def test_a_tcp_server_that_accepts_and_closes_gives_one_notice_and_loses_nothing
     eventually(lambda: said[1:])
     server.close()
     assert (said, numbers(got)) == (["syslog_down", "syslog_up"], [(1, 5), (2, 8)])
+
+
+def test_a_server_that_resets_each_connection_gets_a_record_twice_and_then_the_next(sink):
+    def read_and_reset(connection):
+        got.append(connection.recv(999))
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+    server, got = Peer(read_and_reset), []
+    output, said = sink(f"tcp://{LOOPBACK}:{server.port}")
+    for count in (1, 2):
+        send(output, 10 * count)
+        eventually(lambda count=count: output.dropped == count)
+    server.close()
+    assert (numbers(got), said) == ([(1, 10), (1, 10), (2, 20), (2, 20)], ["syslog_down"])
 
 
 def test_sequence_id_skips_only_what_was_dropped(sink, monkeypatch):

@@ -92,8 +92,9 @@ def test_a_digit_that_changes_while_the_gateway_runs_is_never_published(sound, t
     assert (len(contents(outbox)), outbox.repairs[0].lost) == (39, 1)
 
 
-def test_a_salvage_that_the_disk_or_the_power_cuts_short_is_done_at_the_next_start(
-    sound, tmp_path, monkeypatch
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_salvage_that_the_disk_or_the_power_cuts_short_is_done_later(
+    sound, tmp_path, monkeypatch, restart
 ):
     def half(self, rows=module.Salvage.rows):
         yield next(rows(self))
@@ -104,8 +105,14 @@ def test_a_salvage_that_the_disk_or_the_power_cuts_short_is_done_at_the_next_sta
         outbox = opened(tmp_path, zeroed(sound, PAGE_BYTES * 2))
         outbox.add(0, *message(99))
     assert (contents(outbox), "wait in" in outbox.repairs[0].detail) == ([message(99)], True)
-    assert set(contents(Outbox(tmp_path / "outbox.sqlite", QUOTA))) >= {message(99), *WAITING}
+    assert outbox.is_behind
+    outbox = Outbox(tmp_path / "outbox.sqlite", QUOTA) if restart else outbox.catch_up() or outbox
+    assert (set(contents(outbox)), outbox.is_behind) == ({message(99), *WAITING}, False)
     assert not Outbox(tmp_path / "outbox.sqlite", QUOTA).repairs
+
+
+def test_a_file_that_has_been_emptied_is_told_of(tmp_path):
+    assert ["was empty" in repair.detail for repair in opened(tmp_path, b"").repairs] == [True]
 
 
 def test_a_released_outbox_opens_whole(tmp_path):
