@@ -1,16 +1,21 @@
-"""What the requests of UDS (ISO 14229-1), OBD-II and XCP mean, and which of them change state."""
+"""What a diagnostic request means, in whichever dialects its bytes and its answer fit."""
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
+
+from firmware_py.can.dialects import ANY as ANY
+from firmware_py.can.dialects import DIALECTS, RESET, ROUTINE, SILENCE
+from firmware_py.can.dialects import XCP as XCP
+from firmware_py.can.dialects import Harm as Harm
+from firmware_py.can.dialects import Service as Service
 
 POSITIVE, NEGATIVE = 0x40, 0x7F  # added to the service in an answer; and the service of a refusal
 NO_ANSWER_WANTED = 0x80  # in a sub-function
 OBD_CONTROL, SESSION, SECURITY_ACCESS, IO_CONTROL, TRANSFER = 0x08, 0x10, 0x27, 0x2F, 0x36
-XCP = 0x100  # added to an XCP command, so that it is no UDS service
 XCP_CONNECT, XCP_UNLOCK = XCP | 0xFF, XCP | 0xF7
 LAST_OBD_MODE = 0x0A
-ANY = 1 << 32
 
 AGREED, PENDING = 0x00, 0x78  # in place of a refusal's code; and the code for "wait"
 UNKNOWN_SERVICE, UNKNOWN_FUNCTION, OUT_OF_RANGE = 0x11, 0x12, 0x31
@@ -31,128 +36,66 @@ REFUSALS = {
     0x83: "engine running",
     0x88: "vehicle too fast",
 }
+SEVERITIES = ("low", "medium", "high")
+DECIDING_BYTES = 4  # of a request: no dialect looks further
+MAKERS = "a maker's own"
 
-
-class Harm(NamedTuple):
-    """High: it stops an ECU, replaces its program or moves something. Medium: it changes stored
-    data or opens the way to that. Low: it hides or erases fault codes.
-    """
-
-    severity: str
-    words: str
-
-
-class Service(NamedTuple):
-    name: str
-    least: int  # bytes of a request, its service included
-    most: int = ANY
-    harm: Harm | dict[int, Harm] | None = None  # by sub-function, if it depends on that
-    subject: int = 0  # bytes after the service that say what it acts on; an answer repeats them
-    has_function: bool = False  # the first of those is a sub-function
-
-    def fits(self, size: int) -> bool:
-        return self.least <= size <= self.most
-
-
-def _by_function(name: str, least: int, most: int, harm: Harm | dict[int, Harm] | None) -> Service:
-    return Service(name, least, most, harm, 1, True)
-
-
-_PROGRAMMING = Harm("high", "programming session")
-_KEY = Harm("medium", "unlocking with a key")
-_CLEAR = Harm("low", "clearing of fault codes")
-_DOWNLOAD = Harm("high", "download")
-_MEMORY = Harm("high", "memory write")
-_ACTUATOR = Harm("high", "actuator control")
-_ROUTINE = Harm("high", "start of a routine")
-_WRITE = Harm("medium", "data write")
-
-SERVICES: dict[int, Service] = {
-    0x01: Service("OBD current data", 2, 7, subject=1),
-    0x02: Service("OBD freeze frame", 2, 7),
-    0x03: Service("OBD stored fault codes", 1, 1),
-    0x04: Service("OBD clear fault codes", 1, 1, _CLEAR),
-    0x05: Service("OBD oxygen sensor tests", 2, 7),
-    0x06: Service("OBD monitor tests", 2, 7),
-    0x07: Service("OBD pending fault codes", 1, 1),
-    OBD_CONTROL: Service("OBD control", 2, 7, _ACTUATOR, 1),
-    0x09: Service("OBD vehicle information", 2, 7),
-    0x0A: Service("OBD permanent fault codes", 1, 1),
-    # Readers open the extended session, and makers' own. 0x85 is KWP 2000's programming session.
-    SESSION: _by_function(
-        "DiagnosticSessionControl",
-        2,
-        2,
-        {2: _PROGRAMMING, 4: Harm("high", "safety system session"), 5: _PROGRAMMING},
-    ),
-    0x11: _by_function("ECUReset", 2, 2, dict.fromkeys((1, 2, 3, 4), Harm("high", "ECU reset"))),
-    0x14: Service("ClearDiagnosticInformation", 3, 5, _CLEAR),
-    0x19: _by_function("ReadDTCInformation", 2, ANY, None),
-    0x22: Service("ReadDataByIdentifier", 3, subject=2),
-    0x23: Service("ReadMemoryByAddress", 4),
-    0x24: Service("ReadScalingDataByIdentifier", 3, 3, subject=2),
-    SECURITY_ACCESS: _by_function("SecurityAccess", 2, ANY, dict.fromkeys(range(2, 0x7F, 2), _KEY)),
-    0x28: _by_function(
-        "CommunicationControl",
-        3,
-        5,
-        {
-            1: Harm("high", "stop of its messages"),
-            2: Harm("high", "stop of its reception"),
-            3: Harm("high", "stop of its messages and reception"),
-            4: Harm("high", "stop of a sub-bus's messages"),
-        },
-    ),
-    0x29: _by_function("Authentication", 2, ANY, None),
-    0x2A: Service("ReadDataByPeriodicIdentifier", 2),
-    0x2C: _by_function("DynamicallyDefineDataIdentifier", 2, ANY, None),
-    0x2E: Service("WriteDataByIdentifier", 4, ANY, _WRITE, 2),
-    IO_CONTROL: Service("InputOutputControlByIdentifier", 4, ANY, _ACTUATOR, 2),
-    0x31: Service(
-        "RoutineControl", 4, ANY, {1: _ROUTINE, 2: Harm("medium", "stop of a routine")}, 3, True
-    ),
-    0x34: Service("RequestDownload", 5, ANY, _DOWNLOAD),
-    0x35: Service("RequestUpload", 5, ANY, Harm("medium", "upload of memory")),
-    TRANSFER: Service("TransferData", 2, ANY, Harm("medium", "transfer of a block"), 1),
-    0x37: Service("RequestTransferExit", 1),
-    0x38: Service("RequestFileTransfer", 5, ANY, _DOWNLOAD),
-    0x3D: Service("WriteMemoryByAddress", 5, ANY, _MEMORY),
-    0x3E: Service("TesterPresent", 1, 2),
-    0x83: _by_function("AccessTimingParameter", 2, ANY, None),
-    0x84: Service("SecuredDataTransmission", 2),
-    0x85: _by_function("ControlDTCSetting", 2, 5, {2: Harm("low", "stop of fault recording")}),
-    0x86: _by_function("ResponseOnEvent", 2, ANY, None),
-    0x87: _by_function("LinkControl", 2, 5, {3: Harm("high", "change of bit rate")}),
-    # KWP 2000 (ISO 14230-3), which older vehicles speak over the same transport.
-    0x12: Service("ReadFreezeFrameData", 2),
-    0x13: Service("ReadDiagnosticTroubleCodes", 1),
-    0x17: Service("ReadStatusOfDiagnosticTroubleCodes", 2),
-    0x18: Service("ReadDiagnosticTroubleCodesByStatus", 2),
-    0x1A: Service("ReadECUIdentification", 2, 2, subject=1),
-    0x21: Service("ReadDataByLocalIdentifier", 2, subject=1),
-    0x30: Service("InputOutputControlByLocalIdentifier", 3, ANY, _ACTUATOR, 1),
-    0x3B: Service("WriteDataByLocalIdentifier", 3, ANY, _WRITE, 1),
-    XCP_CONNECT: Service("CONNECT", 2),
-    XCP_UNLOCK: Service("UNLOCK", 3, ANY, _KEY),
-    XCP | 0xF9: Service("SET_REQUEST", 4, ANY, _WRITE),
-    XCP | 0xF0: Service("DOWNLOAD", 3, ANY, _MEMORY),
-    XCP | 0xEE: Service("DOWNLOAD_MAX", 2, ANY, _MEMORY),
-    XCP | 0xED: Service("SHORT_DOWNLOAD", 8, ANY, _MEMORY),
-    XCP | 0xEC: Service("MODIFY_BITS", 6, ANY, _MEMORY),
-    XCP | 0xEB: Service("SET_CAL_PAGE", 4, ANY, Harm("medium", "switch of calibration")),
-    XCP | 0xD2: Service("PROGRAM_START", 1, ANY, _PROGRAMMING),
-    XCP | 0xD1: Service("PROGRAM_CLEAR", 8, ANY, Harm("high", "erasure of memory")),
-    XCP | 0xD0: Service("PROGRAM", 2, ANY, _DOWNLOAD),
-    XCP | 0xC9: Service("PROGRAM_MAX", 2, ANY, _DOWNLOAD),
-    XCP | 0xCF: Service("PROGRAM_RESET", 1, ANY, Harm("high", "ECU reset")),
-}
+# Each as the first dialect that has it knows it.
+SERVICES = {n: own for table in reversed(DIALECTS.values()) for n, own in table.items()}
 _MAKERS_FORMS = {  # and the sub-functions that are harmless
-    0x11: (Harm("high", "ECU reset"), (b"\x05",)),
-    0x28: (Harm("high", "stop of its messages"), (b"\x00", b"\x05")),
-    0x31: (_ROUTINE, (b"\x03",)),
+    0x11: (RESET, (b"\x05",)),
+    0x28: (SILENCE, (b"\x00", b"\x05")),
+    0x31: (ROUTINE, (b"\x03",)),
 }
-_RETURN_CONTROL = b"\0"
-_OBD_QUERY = 0x20  # OBD control of a multiple of this only asks which controls exist
+
+
+class Reading(NamedTuple):
+    """A request, as one dialect understands it."""
+
+    dialect: str
+    service: Service
+    harm: Harm | None
+    words: str  # what it does there; empty if the dialect has no word for it
+    is_mute: bool  # an ECU that agrees does not say so
+
+    @property
+    def gravity(self) -> int:
+        return SEVERITIES.index(self.harm.severity) + 1 if self.harm else 0
+
+
+def readings(service: int, head: bytes, size: int) -> tuple[Reading, ...]:
+    """Of the dialects that have such a request at this length, the gravest first."""
+    return _readings(service, head[:DECIDING_BYTES], size)
+
+
+@functools.lru_cache(1024)
+def _readings(number: int, head: bytes, size: int) -> tuple[Reading, ...]:
+    found = [
+        reading
+        for dialect, table in DIALECTS.items()
+        if number in table and table[number].fits(size)
+        if (reading := _read(dialect, table[number], head, size))
+    ]
+    return tuple(sorted(found, key=lambda reading: -reading.gravity))
+
+
+def _read(dialect: str, service: Service, head: bytes, size: int) -> Reading | None:
+    first = head[1] if len(head) > 1 else -1
+    function = first & ~NO_ANSWER_WANTED if service.has_function else first
+    harm = service.harm.get(function) if isinstance(service.harm, dict) else service.harm
+    if service.harmless and not (harm or function in service.harmless):
+        return None
+    place, values, most = service.unless
+    if place < len(head) and head[place] in values and size <= most:
+        harm = None
+    is_mute = (service.has_function and first >= NO_ANSWER_WANTED) or function in service.unanswered
+    words = harm.words if harm else service.harmless.get(function, "")
+    return Reading(dialect, service, harm, words, is_mute)
+
+
+def after_agreement(found: tuple[Reading, ...], is_bare: bool) -> tuple[Reading, ...]:
+    """Those that the form of an ECU's agreement leaves."""
+    return tuple(own for own in found if own.service.bare_answer == is_bare) or found
 
 
 def subject(service: int, head: bytes) -> bytes:
@@ -164,20 +107,20 @@ def subject(service: int, head: bytes) -> bytes:
     return part
 
 
-def harm_of(service: int, head: bytes) -> Harm | None:
-    """None for a request that only reads, or restores the ordinary state."""
-    known, first = SERVICES.get(service), subject(service, head)[:1]
-    if known is None or (service == OBD_CONTROL and first and first[0] % _OBD_QUERY == 0):
-        return None
-    if service == IO_CONTROL and head[3:4] == _RETURN_CONTROL:
-        return None
-    if isinstance(known.harm, dict):
-        return known.harm.get(first[0]) if first else None
-    return known.harm
+def harm_of(service: int, head: bytes, size: int | None = None) -> Harm | None:
+    """The gravest. None for a request that only reads, or restores the ordinary state. `size` is
+    that of the whole request, if `head` is only its start.
+    """
+    size = len(head) if size is None else size
+    if found := readings(service, head, size):
+        return found[0].harm
+    # No dialect has it at this length, but an ECU may not mind.
+    reading = _read("", SERVICES[service], head, size) if service in SERVICES else None
+    return reading.harm if reading else None
 
 
 def makers_harm(service: int, head: bytes) -> Harm | None:
-    """Of a form that UDS does not define, which only an ECU's agreement shows to be a request."""
+    """Of a form that no dialect defines, which only an ECU's agreement shows to be a request."""
     harm, harmless = _MAKERS_FORMS.get(service, (None, ()))
     return None if subject(service, head)[:1] in harmless else harm
 
@@ -189,8 +132,8 @@ def answered_service(head: bytes) -> tuple[int, int] | None:
     return (head[0] - POSITIVE, AGREED) if head[0] & POSITIVE else None
 
 
-def service_name(service: int) -> str:
+def service_name(service: int, known: Service | None = None) -> str:
     """As in `service 0x11 ECUReset`."""
     kind = "XCP command" if service & XCP else "service"
-    known = SERVICES.get(service)
+    known = known or SERVICES.get(service)
     return f"{kind} 0x{service & 0xFF:02X}" + (f" {known.name}" if known else "")

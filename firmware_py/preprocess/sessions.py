@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from firmware_py.can import isotp, j1939, services
+from firmware_py.can import gmlan, isotp, j1939, services
 from firmware_py.can.quota import Quota
 from firmware_py.can.recent import Recent
 from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, XCP_CONNECT
+from firmware_py.can.streams import NEVER
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 
 MAX_IDS = 512  # of each kind of thing that is remembered
@@ -58,7 +59,11 @@ class Request:
 
     @cached_property
     def harm(self) -> services.Harm | None:
-        return services.harm_of(self.service, self.start.head)
+        return services.harm_of(self.service, self.start.head, self.start.size)
+
+    @property
+    def readings(self) -> tuple[services.Reading, ...]:
+        return services.readings(self.service, self.start.head, self.start.size)
 
     @property
     def harm_if_agreed(self) -> services.Harm | None:
@@ -72,6 +77,7 @@ class Answer(NamedTuple):
     code: int  # AGREED, PENDING or why not
     request: Request | None
     mistaken: bool = False  # it answers a request that differs from that one in a single bit
+    is_bare: bool = False  # it is the one byte of its service
 
 
 class Talk(NamedTuple):
@@ -108,6 +114,8 @@ class Sessions:
         # By service and subject; and with None for the subject, the service's latest.
         self._by_service: Recent[tuple[int, bytes | None], Request] = Recent(MAX_IDS, ANSWER_US)
         self._xcp: Recent[int, int] = Recent(2 * MAX_XCP_LINKS, XCP_LINK_US)  # to the command ID
+        self._packets: dict[int, frozenset[int]] = {}  # that GMLAN's answers may begin with, by ID
+        self._asked_us = NEVER  # when a tester last spoke
         self._messages: list[Request | Answer] = []
         # On the usual IDs; and apart, so that a fuzzer does not use theirs up, on all others.
         self._quotas = Quota(MAX_MESSAGES), Quota(MAX_MESSAGES // 2)
@@ -120,7 +128,7 @@ class Sessions:
             own = frames[rows]
             usual = isotp.in_usual_range(own.can_id)
             columns = (rows, own.t_us, own.can_id, usual, own.length, np.arange(len(rows)))
-            chosen, content = _may_belong(own.data, usual), own.data.tobytes()
+            chosen, content = _may_belong(own, usual), own.data.tobytes()
             chosen &= own.t_us >= np.where(usual, *(q.closed_until_us for q in self._quotas))
             for at, t_us, can_id, is_usual, length, row in zip(
                 *(column[chosen].tolist() for column in columns), strict=True
@@ -158,6 +166,8 @@ class Sessions:
 
     def _read(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
         """Whether the frame is one of a session's."""
+        if can_id in self._packets and self._is_packet(t_us, can_id, data):
+            return True
         if data and data[0] >= FIRST_XCP_COMMAND and self._read_xcp(at, t_us, can_id, data):
             return True
         talker = self._talkers.get(can_id, t_us)
@@ -184,6 +194,16 @@ class Sessions:
         asks = start and start.size <= MAX_PROBE_BYTES and start.tidy and isotp.is_reserved(can_id)
         return bool(asks and self._paired.get(can_id, t_us))
 
+    def _is_packet(self, t_us: int, can_id: int, data: bytes) -> bool:
+        """An ECU sends them for as long as the tester keeps its session open."""
+        if (
+            is_asked_for := t_us - self._asked_us <= TALK_US
+            and data[:1]
+            and data[0] in self._packets[can_id]
+        ):
+            self._paired.put(can_id, t_us, True)
+        return bool(is_asked_for)
+
     def _take(self, at: int, t_us: int, can_id: int, data: bytes, start: isotp.Start) -> None:
         if answered := services.answered_service(start.head):
             self._answer(at, t_us, can_id, start, *answered)
@@ -192,6 +212,12 @@ class Sessions:
             self._ask(Request(at, t_us, can_id, data, start.head[0], start, sound))
 
     def _ask(self, request: Request) -> None:
+        if request.sound:
+            if request.t_us - self._asked_us > TALK_US:
+                self._packets.clear()
+            self._asked_us = request.t_us
+            for can_id, firsts in gmlan.expected(request.can_id, request.start).items():
+                self._packets[can_id] = self._packets.get(can_id, firsts) | firsts
         self._remember(request, request.t_us)
         self._messages.append(request)
 
@@ -210,7 +236,7 @@ class Sessions:
         for request in (partner, *latest):
             matches = request and request.can_id != can_id and self._may_answer(start, request)
             if request and matches and not _distance(request, service, subject):
-                self._pair(Answer(at, t_us, can_id, code, request), request)
+                self._pair(Answer(at, t_us, can_id, code, request, False, start.size == 1), request)
                 return
         request = partner or self._by_id.get(isotp.OBD_TO_ALL, t_us)
         mistaken = request is not None and _distance(request, service, subject) == 1
@@ -265,8 +291,9 @@ def _plainly_follows(talker: _Talker, data: bytes) -> bool:
     return not talker.offset or isotp.FLOW_CONTROL < data[0] >> 4 < FIRST_XCP_COMMAND >> 4
 
 
-def _may_belong(data: Array, usual: Array) -> Array:
+def _may_belong(frames: FrameBatch, usual: Array) -> Array:
     """Spares the slow path most of a flood or a fuzzer's frames."""
+    data, usual = frames.data, usual | gmlan.is_answer_id(frames.can_id)
     kinds = data[:, :2] >> 4
     begins = (kinds <= isotp.FIRST).any(axis=1) & _IS_SERVICE.take(data[:, 1:4]).any(axis=1)
     follows = ((kinds == isotp.CONSECUTIVE) | (kinds == isotp.FLOW_CONTROL)).any(axis=1)
@@ -291,14 +318,14 @@ def likeliest_start(data: bytes) -> isotp.Start | None:
 
 
 def _changes_state(start: isotp.Start) -> bool:
-    return services.harm_of(start.head[0], start.head) is not None
+    return services.harm_of(start.head[0], start.head, start.size) is not None
 
 
 def _is_meant(start: isotp.Start) -> bool:
     """It is a known service's answer, or its request at a length that the service has."""
     if answered := services.answered_service(start.head):
         return answered[0] in SERVICES or answered[1] != AGREED
-    return start.head[0] in SERVICES and SERVICES[start.head[0]].fits(start.size)
+    return bool(services.readings(start.head[0], start.head, start.size))
 
 
 def _distance(request: Request, service: int, subject: bytes | None) -> int:

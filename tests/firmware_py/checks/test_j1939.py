@@ -244,6 +244,7 @@ RTS, DONE = "1CECF900#101C0004FFEBFE00", "1CEC00F9#131C0004FFEBFE00"
 PACKETS = [f"1CEBF900#{n:02X}00000000000000" for n in range(1, 9)]
 BROKEN = {
     "stop of broadcasts": (["18DFFFF9#3FFFFFFFFFFFFFFF"], 0.01),
+    "(DM7)": (["18E300F9#076E001FFFFFFFFF"], 0.01),
     "memory write": (["18D900F9#0115001000000000"], 0.01),
     "access to memory": (["18D900F9#0113001000000000"], 0.01),
     "1785 bytes are announced in 2 packets": (["1CECFFF9#20F90602FFCAFE00"], 0.01),
@@ -274,6 +275,7 @@ def test_commands_and_broken_sessions_are_one_alert_each(known, words):
 
 HARMLESS = {
     "a receiver that always asks for 255": [RTS, "1CEC00F9#11FF01FFFFEBFE00", *PACKETS[:4], DONE],
+    "DM7 that asks for earlier results": ["18E300F9#FA6E001FFFFFFFFF"],
     "a damaged size": [RTS, "1CECF900#101C0104FFEBFE00"],
     "a device that tries an address and moves on": [
         *(claim(CAB, name(0x7000, True)), CLAIMS[2], claim(0x81, name(0x7000, True)))

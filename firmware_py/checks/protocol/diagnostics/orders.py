@@ -13,7 +13,7 @@ import numpy as np
 
 from firmware_py.can import isotp, services
 from firmware_py.can.recent import Recent, Tally
-from firmware_py.can.services import AGREED, NO_ANSWER_WANTED, PENDING, SERVICES, XCP
+from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, Reading
 from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import NOTICE, Disturbance, Evidence, Harmless, Rule
 from firmware_py.checks.protocol.findings import Finding, Findings, Habit
@@ -22,6 +22,7 @@ from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.sessions import MAX_IDS, TALK_US, Answer, Request
 
 WAIT_US = 40_000  # most ECUs answer within this; a later answer escalates the incident
+TELLING_US = 150_000  # where only the answer can show that it is harmless; GMLAN allows 100 ms
 DOUBT_US = 60 * US  # damage is rare: a second doubtful frame within this long is believed
 KEY_US = 15 * US  # after three wrong keys an ECU makes its tester wait, mostly for 10 s
 ANY_SUBJECT = 0xFFFF_FFFF
@@ -37,7 +38,7 @@ DAMAGED = Rule(
 
 
 @functools.cache
-def _rule(service: int, harm: services.Harm, answer: str, usual: bool, waits: bool) -> Rule:
+def _rule(service: int, harm: services.Harm, answer: str, usual: bool, wait_us: int) -> Rule:
     """`usual`: on an ID for diagnostics. Among another bus's messages, any two may pass for one."""
     within_us = KEY_US if service in (services.SECURITY_ACCESS, services.XCP_UNLOCK) else US
     kind = f"{service} {harm.words} {answer}"
@@ -45,8 +46,8 @@ def _rule(service: int, harm: services.Harm, answer: str, usual: bool, waits: bo
         harm.severity,
         within_us=within_us,
         sign="such a request outside a workshop",
-        hold_us=WAIT_US * waits,
-        awaits_answer=waits,
+        hold_us=wait_us,
+        awaits_answer=bool(wait_us),
         yields_to=Cause.NONE if usual else Cause.WRONG_BUS,
         kind=kind,
         workshop=True,
@@ -69,15 +70,42 @@ def stands_alone(request: Request) -> bool:
     if isotp.is_reserved(can_id):
         return True
     # On a maker's ID an ordinary message may look alike, unless the service has a narrow form.
-    service = SERVICES[request.service]
-    narrow = service.has_function or service.most <= len(start.head) + 2
+    narrow = any(
+        own.has_function or own.distinct or own.most <= len(start.head) + 2
+        for own in (reading.service for reading in request.readings)
+    )
     narrow &= request.service > services.LAST_OBD_MODE and start.whole
     return isotp.FIRST_MAKERS_ID <= can_id <= 0x7FF and narrow and (start.tidy or _is_mute(request))
 
 
 def _is_mute(request: Request) -> bool:
     """It asks the ECU not to answer if it agrees."""
-    return SERVICES[request.service].has_function and request.start.head[1] >= NO_ANSWER_WANTED
+    return any(reading.is_mute for reading in request.readings[:1])
+
+
+def _readings(request: Request, answer: Answer | None) -> tuple[Reading, ...]:
+    """Those that the answer leaves, the gravest first. A maker's form is one, if no other harms."""
+    found = request.readings
+    if answer and answer.code == AGREED:
+        found = services.after_agreement(found, answer.is_bare)
+    if (harm := request.harm_if_agreed) and not any(own.harm for own in request.readings):
+        return (Reading(services.MAKERS, SERVICES[request.service], harm, harm.words, False),)
+    return found
+
+
+def _may_prove_harmless(request: Request) -> bool:
+    return any(
+        own.service.bare_answer and not own.gravity and own.words for own in request.readings
+    )
+
+
+def _dialects(found: tuple[Reading, ...]) -> tuple[str, str]:
+    """Their names; and a remark, with what the request means where that is something else."""
+    alike = [own.dialect for own in found if own.harm == found[0].harm]
+    others = [own for own in found if own.words and own.harm != found[0].harm]
+    remark = f"read as {' or '.join(alike)}"
+    remark += "".join(f", though in {own.dialect} it is {own.words}" for own in others)
+    return " or ".join([*alike, *(own.dialect for own in others)]), remark
 
 
 def target_of(request: Request) -> str:
@@ -92,7 +120,7 @@ class Orders:
         self._findings, self._ordinary = findings, ordinary
         self._doubts = Tally(2, DOUBT_US)
         self._answered_us = NEVER
-        self._awaited: Recent[Request, Finding] = Recent(MAX_IDS, WAIT_US - 1)
+        self._awaited: Recent[Request, Finding] = Recent(MAX_IDS, TELLING_US)
 
     def request(self, request: Request, vehicle_on: bool) -> None:
         if not (request.harm and stands_alone(request)):
@@ -102,12 +130,18 @@ class Orders:
             return
         if not request.start.tidy and self._has_neighbour(request.can_id):
             self._doubt(request, request, "it may be a damaged frame of a trained ID")
-        elif not _is_mute(request) and (vehicle_on or request.t_us - self._answered_us < TALK_US):
-            finding = self._finding(request, None, waits=True)
+        elif wait_us := self._wait_us(request, vehicle_on):
+            finding = self._finding(request, None, wait_us)
             self._awaited.put(request, request.t_us, finding)
             self._findings.add(request.position, finding)
         else:  # no answer is likely, nor perhaps any frame at which the wait would end
             self._findings.add(request.position, finding)
+
+    def _wait_us(self, request: Request, vehicle_on: bool) -> int:
+        if _may_prove_harmless(request):
+            return TELLING_US
+        is_likely = vehicle_on or request.t_us - self._answered_us < TALK_US
+        return WAIT_US * (is_likely and not _is_mute(request))
 
     def answer(self, answer: Answer) -> None:
         request, self._answered_us = answer.request, answer.t_us
@@ -120,14 +154,17 @@ class Orders:
             request.harm and request.sound and request.can_id not in self._ordinary
         ):
             self._withdraw(request, answer)
-            self._findings.add(answer.position, self._finding(request, answer))
+            if _readings(request, answer)[0].harm:
+                self._findings.add(answer.position, self._finding(request, answer))
 
     def _withdraw(self, request: Request, answer: Answer) -> bool:
         """Whether the request still awaited this answer, which says what was really asked."""
-        if finding := self._awaited.get(request, answer.t_us):
-            self._awaited.forget(request)
-            self._findings.withdraw(answer.position, finding)
-        return finding is not None
+        finding = self._awaited.get(request, answer.t_us)
+        if finding is None or answer.t_us - request.t_us >= finding.rule.hold_us:
+            return False
+        self._awaited.forget(request)
+        self._findings.withdraw(answer.position, finding)
+        return True
 
     def _has_neighbour(self, can_id: int) -> bool:
         return any(can_id ^ 1 << bit in self._ordinary for bit in range(29))
@@ -140,14 +177,16 @@ class Orders:
             finding = Finding(request.can_id, DAMAGED, evidence, finding.habit)
         self._findings.add(now.position, finding)
 
-    def _finding(self, request: Request, answer: Answer | None, waits: bool = False) -> Finding:
-        harm, service = request.harm_if_agreed, request.service
+    def _finding(self, request: Request, answer: Answer | None, wait_us: int = 0) -> Finding:
+        found, service = _readings(request, answer), request.service
+        (_, known, harm, _, _), (dialect, remark) = found[0], _dialects(found)
         assert harm is not None
         verdict = NO_ANSWER if answer is None else AGREEMENT if answer.code == AGREED else REFUSAL
         words = f"{harm.words} requested of {target_of(request)}"
         subject = f" 0x{request.subject.hex().upper()}" * bool(request.subject)
-        text = f"{words} ({services.service_name(service)}{subject}); {_outcome(request, answer)}"
-        fields = {"service": service & 0xFF, "service_name": SERVICES[service].name}
+        name = services.service_name(service, known)
+        text = f"{words} ({name}{subject}); {_outcome(request, answer)}; {remark}"
+        fields = {"service": service & 0xFF, "service_name": known.name, "dialect": dialect}
         evidence = Evidence(
             text,
             payload=request.data,
@@ -157,7 +196,7 @@ class Orders:
         habit = request.can_id, service, ANY_SUBJECT
         habit = habit if habit in self._findings.habits else habit_of(request)
         usual = bool(isotp.in_usual_range(np.array(request.can_id)))
-        rule = _rule(service, harm, verdict, usual, waits)
+        rule = _rule(service, harm, verdict, usual, wait_us)
         return Finding(request.can_id, rule, evidence, habit)
 
 

@@ -59,7 +59,7 @@ _MEMORY = {  # by DM14's command
     6: ("high", "boot load"),
 }
 _CLEAR_ONE = (1, 17)  # DM22's control byte, for an earlier and for an active code
-_READ_TESTS = (245, 246, 247)  # DM7's tests that only ask for results
+_READ_TESTS = (245, 246, 247, 250)  # DM7's tests that only ask for results
 _DM13_HOLD = (0, 1)  # keeps all, or some, ECUs stopped
 _DM15_PROCEED, _DM15_COMPLETED = 0, 4
 
