@@ -115,6 +115,13 @@ MOVED = {
     "firmware_py.checks.timing.rate:surplus": "firmware_py.preprocess.schedules:surplus",
     "firmware_py.checks.signals.replay:payload_hashes": "firmware_py.can.fields:payload_hashes",
     "training.data.dbc:MAX_BYTES": "training.data.dbc_file:MAX_BYTES",
+    **{
+        f"firmware_py.logs.pcap:{name}": f"firmware_py.logs.pcap_packets:{name}"
+        for name in (
+            *("SOCKETCAN", "COOKED", "COOKED_2", "CAN_PROTOCOLS"),
+            *("HEADER_BYTES", "FD_MTU", "XL_FLAG"),
+        )
+    },
     "firmware_py.logs.candump_screen:LINES_TO_JUDGE_TIMES": "firmware_py.logs.text:LINES_TO_JUDGE",
     "training.evaluation": "training.evaluation.outcomes",
     "hil.monitor.journal": "firmware_py.logs.journal",

@@ -13,7 +13,7 @@ UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # of each in a second
 UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 BASES = {"hex": 16, "dec": 10}
 NEEDED_ROLES = ("time", "id", "data")
-ROLES = (*NEEDED_ROLES, "length", "bus", "extended", "remote")
+ROLES = (*NEEDED_ROLES, "length", "bus", "extended", "remote", "label")
 EXAMPLE = "--columns time=1,id=2,data=4-11"
 
 

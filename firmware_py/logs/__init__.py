@@ -37,6 +37,11 @@ def read_chunks(path: Path) -> Iterator[Chunk]:
     path = only_match(path)
     found, buses = detect(path), set()
     unit = reading.current().time_unit or found.unit
+    if found.passed_over:
+        logger.warning(
+            "%s: %d line(s) before line %d look like frames, but not like %s, and are left out",
+            *(path, found.passed_over, found.start, found.name),
+        )
     for chunk in found.read(path, found.start):
         if unit != found.unit and not found.takes_unit:
             chunk.frames.t_us[:] = _converted(path, chunk.frames.t_us, found.unit, unit)

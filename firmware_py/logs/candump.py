@@ -3,6 +3,9 @@
 (1000000000.000002) can0 522#DF7FD0007F08001C     classic, 11-bit
 (1000000000.000250) can0 18FEF100#R               remote, 29-bit
 (1000000000.000500) can0 123##1001122334455667788AABBCC     FD, with its flags digit
+(1000000000.000750) can0 522#DF7F 1               with a data set's label: 1 is an attack
+
+SavvyCAN writes a long FD payload after a single #.
 """
 
 from __future__ import annotations
@@ -20,7 +23,7 @@ from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
 from firmware_py.logs import source
 from firmware_py.logs.source import Block, Chunk
-from firmware_py.logs.text import bad_line, loss_data, no_frames_for_long
+from firmware_py.logs.text import Idle, bad_line, loss_data
 
 # `candump -d` writes this before the first frame after a loss.
 DROPCOUNT = re.compile(r"DROPCOUNT: dropped (\d{1,10}) CAN frame", re.IGNORECASE)
@@ -29,11 +32,12 @@ _HEX = rb"[0-9A-Fa-f]"
 _BUS_BYTES = 32
 _SECOND_DIGITS = 11
 _FRAME = rb"\(\d{1,%d}\.\d{1,9}\) +[\w.:/@-]{1,%d} " % (_SECOND_DIGITS, _BUS_BYTES)
-_FRAME += rb"(?:H{3}|[0-3]H{7})#(?:H{16}|(?:HH){0,7}|R[0-8]?|#H(?:HH){0,64})".replace(b"H", _HEX)
-_PLAIN = re.compile(_FRAME)
+_FRAME += rb"(?:H{3}|[0-3]H{7})#(?:H{16}|(?:HH){0,7}|R[0-8]?|#H(?:HH){0,64}".replace(b"H", _HEX)
+_FRAME += b"".join(b"|%b{%d}" % (_HEX, 2 * size) for size in frames.FD_LENGTHS if size > 8) + b")"
+_PLAIN = re.compile(_FRAME + b"(?: 0)?")
 _ZEROED = bytes.maketrans(b"123456789abcdefABCDEF", b"0" * 21)
 # After the frame may come a raw DLC above 8, and the direction that `candump -x` adds.
-_DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?" % (_FRAME, _HEX))
+_DECORATED = re.compile(rb"(%b)(?:_%b)?(?: [RTrt])?( \d)?" % (_FRAME, _HEX))
 _SHORT_ID = re.compile(rb"(?<= )(%b{1,2}|%b{4,7})(?=#)" % (_HEX, _HEX))
 _COMMENT_MARKS = tuple(mark.encode() for mark in source.COMMENT_MARKS)
 _NIBBLES = bytes.maketrans(b"0123456789abcdefABCDEF", bytes([*range(16), *range(10, 16)]))
@@ -45,7 +49,7 @@ def begins(line: str) -> bool:
 
 def read(path: Path, start: int) -> Iterator[Chunk]:
     chunks: list[Chunk] = []
-    idle_bytes, lost = 0, list[int]()
+    idle, lost = Idle(path), list[int]()
     for block in source.blocks(path):
         if not block.text.endswith(b"\n"):
             yield from _last_line(path, block, chunks)
@@ -54,9 +58,10 @@ def read(path: Path, start: int) -> Iterator[Chunk]:
         found = _parse(block.text) if plain else []
         if not found and (text := _tidy(path, block, start, lost)):
             found = _parse(text)
-        idle_bytes = 0 if found else idle_bytes + len(block.text)
-        if idle_bytes > source.MAX_BYTES_WITHOUT_FRAMES:
-            raise no_frames_for_long(path, block.first_line)
+        if found:
+            idle = Idle(path)
+        else:
+            idle.add(*block)
         chunks = found or chunks
         yield from found
 
@@ -106,7 +111,7 @@ def _tidy(path: Path, block: Block, start: int, lost: list[int]) -> bytes:
                 head, count = match[1].rpartition(b" ")[0], loss_data(sum(lost)).hex().encode()
                 plain.append(b"%b %X#%b\n" % (head, frames.LOSS, count))
                 lost.clear()
-            plain.append(match[1] + b"\n")
+            plain.append(match[1] + (match[2] or b"") + b"\n")
         elif dropped := DROPCOUNT.match(line.decode(errors="replace")):
             lost[:] = [sum(lost) + int(dropped[1])]
         elif len(raw) > source.MAX_LINE_BYTES:
@@ -139,20 +144,22 @@ def _last_line(path: Path, block: Block, before: list[Chunk]) -> Iterator[Chunk]
 
 def _parse(text: bytes) -> list[Chunk]:
     """Parse lines of a plain shape, in which every delimiter is where it should be. Empty if a time
-    has a letter, or an ID is too large.
+    or a label has a letter, or an ID is too large.
     """
     text = bytes(_BUS_BYTES) + text + bytes(2 * frames.FD_BYTES)  # so that no window leaves it
     chars, digits = (np.frombuffer(own, np.uint8) for own in (text, text.translate(_NIBBLES)))
     end = np.flatnonzero(chars == ord("\n"))  # (frames,), like every position below
     start = np.concatenate([[_BUS_BYTES], end[:-1] + 1])
     close, dot, mark = (_first(chars, char, start) for char in ").#")
+    labelled = chars[end - 2] == ord(" ")
+    label, end = digits[end - 1] * labelled, end - 2 * labelled
     id_digits = np.where(chars[mark - 4] == ord(" "), 3, 8)
     remote, fd = chars[mark + 1] == ord("R"), chars[mark + 1] == ord("#")
 
     seconds = _before(digits, dot, dot - start - 1, _SECOND_DIGITS)
     fraction = _after(digits, dot + 1, close - dot - 1, 9)
     can_id = _number(_before(digits, mark, id_digits, 8), 16)
-    if max(seconds.max(), fraction.max()) > 9 or can_id.max() >= frames.REMOTE:
+    if max(seconds.max(), fraction.max(), label.max()) > 9 or can_id.max() >= frames.REMOTE:
         return []
     t_us = _number(seconds, 10) * frames.US + _number(fraction[:, :6], 10)
     extended = ((id_digits == 8) | (can_id > frames.MAX_STANDARD_ID)) & (can_id < frames.ERROR)
@@ -162,16 +169,20 @@ def _parse(text: bytes) -> list[Chunk]:
     length = np.where(remote, 0, (end - payload) // 2).astype(np.uint8)
     nibbles = _after(digits, payload, 2 * length.astype(int), 2 * frames.payload_width(length))
     data = nibbles[:, ::2] << 4 | nibbles[:, 1::2]
-    flags = np.where(fd, digits[mark + 2] & 3 | frames.FD, 0).astype(np.uint8)
+    flags = np.where(fd, digits[mark + 2] & 3 | frames.FD, (length > 8) * np.uint8(frames.FD))
     batch = FrameBatch(t_us, can_id.astype(np.uint32), length, data, flags)
 
+    labels = label > 0 if labelled.any() else None
     bus_end = mark - id_digits - 1
     size = np.minimum(bus_end - close - 2, _BUS_BYTES)
     names = np.maximum(_before(chars, bus_end, size, int(size.max())), ord(" "))
     if (names == names[0]).all():
-        return [Chunk(names[0].tobytes().decode().strip(), batch)]
+        return [Chunk(names[0].tobytes().decode().strip(), batch, labels)]
     buses, bus_of = np.unique(names.view(f"S{names.shape[1]}").ravel(), return_inverse=True)
-    return [Chunk(bus.decode().strip(), batch[bus_of == index]) for index, bus in enumerate(buses)]
+    rows = {bus.decode().strip(): bus_of == index for index, bus in enumerate(buses)}
+    return [
+        Chunk(bus, batch[own], None if labels is None else labels[own]) for bus, own in rows.items()
+    ]
 
 
 def _first(chars: Array, char: str, start: Array) -> Array:

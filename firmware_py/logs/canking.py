@@ -10,6 +10,7 @@ import re
 
 from firmware_py import frames
 from firmware_py.config import reading
+from firmware_py.logs.source import warn_cut_short
 from firmware_py.logs.text import (
     LineParser,
     Lines,
@@ -66,6 +67,10 @@ class CanKing(LineParser):
         fd = frames.FD | frames.BIT_RATE_SWITCH * ("B" in flags) if "F" in flags else 0
         self._length = min(int(size), frames.FD_BYTES if fd else frames.CLASSIC_BYTES)
         return self._if_whole(Row(found["bus"], self._t_us, can_id, self._bytes(cells), fd))
+
+    def finish(self) -> None:
+        if self._begun:
+            warn_cut_short(self.lines.path, self.lines.number)
 
     def _if_whole(self, row: Row) -> Row | None:
         if len(row.data) == self._length:

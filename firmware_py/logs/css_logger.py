@@ -16,6 +16,15 @@ from firmware_py.logs.times import DAY_US, HOUR_US, MINUTE_US, Unwrapper
 
 EXTENDED = 1  # in the type; 8 marks a frame that the logger sent
 PERIODS_US = (US, MINUTE_US, HOUR_US, DAY_US)  # of a time with 3, 5, 7, and 9 or more digits
+# What follows each field of a time, from the seconds up. `Time format` says how many there are.
+TIME_SEPARATORS = (
+    *("time separator ms", "time separator", "time separator"),
+    *("time and date separator", "date separator", "date separator"),
+)
+
+_SETTING = re.compile(
+    r'#\s*(value separator|time format|(?:time|date)[a-z ]{1,20}): *"?(.?)"?', re.I
+)
 
 
 class CssLogger(TableParser):
@@ -26,10 +35,33 @@ class CssLogger(TableParser):
     def __init__(self, lines: Lines) -> None:
         super().__init__(lines)
         self._clock, self._fields = Unwrapper(), 0
+        self._settings: dict[str, str] = {}
+        self._separator = ""  # the one that the header states, if the heading has it
 
     @classmethod
     def begins(cls, line: str) -> bool:
         return bool(re.match(r'"?#\s*Logger type:', line, re.IGNORECASE))
+
+    def is_comment(self, line: str) -> bool:
+        if setting := _SETTING.fullmatch(line):
+            self._settings[setting[1].lower()] = setting[2].strip('"')
+        return super().is_comment(line)
+
+    def parse(self, line: str) -> Row | None:
+        """A spreadsheet may have saved it with another separator than the header states."""
+        stated = self._settings.get("value separator")
+        if stated and line.lower().startswith(self.time_column + stated):
+            self._separator = stated
+            return super().parse(line.replace(stated, ";"))
+        if not self._separator:
+            return super().parse(line)
+        cells, form = (
+            line.split(self._separator.strip(" ") or None),
+            self._settings.get("time format"),
+        )
+        inner = TIME_SEPARATORS[: int(form)] if form and form.isdecimal() else ()
+        parts = 1 + sum(self._settings.get(name) == self._separator for name in inner)
+        return super().parse(";".join(["".join(cells[:parts]).replace(";", ""), *cells[parts:]]))
 
     def parse_cells(self, cells: list[str]) -> Row | None:
         if not self.columns and cells[0][:1].isdigit():

@@ -13,6 +13,7 @@ from firmware_py.errors import LogError
 from firmware_py.host.wildcards import only_match
 from firmware_py.logs import asc, blf, candump, mf4, pcap, trc
 from firmware_py.logs.busmaster import Busmaster
+from firmware_py.logs.canboat import Canboat
 from firmware_py.logs.candump_screen import CandumpScreen
 from firmware_py.logs.canhacker import CanHacker
 from firmware_py.logs.canking import CanKing
@@ -23,11 +24,13 @@ from firmware_py.logs.hcrl import HcrlCsv, HcrlText
 from firmware_py.logs.headings import find_roles
 from firmware_py.logs.panda import Panda
 from firmware_py.logs.python_can_csv import PythonCanCsv
-from firmware_py.logs.source import Chunk, open_bytes
+from firmware_py.logs.python_can_text import PythonCanText
+from firmware_py.logs.source import COMMENT_MARKS, Chunk, open_bytes
 from firmware_py.logs.spreadsheet import column_names
 from firmware_py.logs.table import CanEdge, Table, cells_of
-from firmware_py.logs.text import Lines, no_timestamps
+from firmware_py.logs.text import Lines, looks_like_a_frame, no_timestamps
 from firmware_py.logs.vehicle_spy import VehicleSpy
+from firmware_py.logs.yacht_devices import YachtDevices
 
 MAX_TITLE_LINES = 200
 TABLE = "CSV table"
@@ -50,6 +53,9 @@ TEXT: dict[str, tuple[Callable[[str], bool], Reader]] = {
     "SavvyCAN/GVRET CSV": (Gvret.begins, Gvret.read),
     "panda CSV": (Panda.begins, Panda.read),
     "python-can CSV": (PythonCanCsv.begins, PythonCanCsv.read),
+    "python-can text": (PythonCanText.begins, PythonCanText.read),
+    "Yacht Devices RAW": (YachtDevices.begins, YachtDevices.read),
+    "canboat CSV": (Canboat.begins, Canboat.read),
     "HCRL text": (HcrlText.begins, HcrlText.read),
     "HCRL CSV": (HcrlCsv.begins, HcrlCsv.read),
     "CAN-Hacker": (CanHacker.begins, CanHacker.read),
@@ -68,6 +74,7 @@ class Format(NamedTuple):
     name: str
     read: Reader
     start: int
+    passed_over: int = 0  # lines before the start that look like frames
 
     @property
     def unit(self) -> str:
@@ -95,7 +102,9 @@ def detect(path: Path) -> Format:
         seen.append(line)
         for name in [TABLE] if reading.current().columns else TEXT:
             if TEXT[name][0](line):
-                return Format(name, TEXT[name][1], lines.number)
+                title = (own for own in seen[:-1] if not own.startswith(COMMENT_MARKS))
+                passed_over = sum(map(looks_like_a_frame, title))
+                return Format(name, TEXT[name][1], lines.number, passed_over)
         if _BARE_FRAME.fullmatch(line) or column_names(line) == ["id", "databytes"]:
             raise no_timestamps(path)
     raise _unknown(path, seen)

@@ -1,6 +1,8 @@
-"""HCRL's Car-Hacking dataset. In its CSV the label follows the data, so rows are ragged.
+"""HCRL's data sets. In a CSV the label follows the data, so rows are ragged. Benign drives of
+the Survival set have no label, and all their bytes in one cell.
 
 1.000250,01a4,3,0a,0b,0c,R
+1.000250,01A4,3,0A 0B 0C
 Timestamp: 1.000250        ID: 01a4    000    DLC: 3    0a 0b 0c
 """
 
@@ -10,16 +12,21 @@ import re
 
 from firmware_py.frames import REMOTE
 from firmware_py.logs.spreadsheet import TableParser, split
-from firmware_py.logs.text import LineParser, Row, hex_bytes, hex_id, microseconds
+from firmware_py.logs.text import LineParser, Lines, Row, hex_bytes, hex_id, microseconds
 
 BUS = "0"
 LABELS = {"R": False, "T": True}
 
+_START = re.compile(r"\d+[.,]\d+ (?:[0-9A-F]{4}){1,2}", re.IGNORECASE)  # a time, and a padded ID
 _TEXT = re.compile(r"timestamp:\s*(\S+)\s+id:\s*(\S+)\s+([01])00\s+dlc:\s*(\d+)(.*)", re.IGNORECASE)
 
 
 class HcrlCsv(TableParser):
     coarsest_us = 10_000
+
+    def __init__(self, lines: Lines) -> None:
+        super().__init__(lines)
+        self._labelled: bool | None = None  # as the first row is
 
     @classmethod
     def begins(cls, line: str) -> bool:
@@ -27,15 +34,25 @@ class HcrlCsv(TableParser):
             cells = split(line)
         except ValueError:
             return False
-        filled = [cell for cell in cells[3:] if cell]
-        return bool(filled) and cells[2] == str(len(filled) - 1) and filled[-1].upper() in LABELS
+        data, label = _data_and_label(cells)
+        has_its_shape = label is not None or bool(_START.fullmatch(" ".join(cells[:2])))
+        return has_its_shape and cells[2:3] == [str(len(data))]
 
     def parse_cells(self, cells: list[str]) -> Row:
         t_us, can_id = self.time_us(cells[0]), self.can_id(cells[1], len(cells[1]) > 4, digits=4)
-        if cells[-1].upper() not in LABELS:
+        data, label = _data_and_label(cells)
+        self._labelled = label is not None if self._labelled is None else self._labelled
+        if self._labelled and label is None:
             raise ValueError("the row does not end in the label R or T")
-        data = hex_bytes([cell for cell in cells[3:-1] if cell], cells[2])
-        return Row(BUS, t_us, can_id, data, attack=LABELS[cells[-1].upper()])
+        if label is None:
+            self.words(" ".join(data))
+        return Row(BUS, t_us, can_id, hex_bytes(data, cells[2]), attack=label)
+
+
+def _data_and_label(cells: list[str]) -> tuple[list[str], bool | None]:
+    words = " ".join(cells[3:]).split()
+    label = LABELS.get(words[-1].upper()) if words else None
+    return words if label is None else words[:-1], label
 
 
 class HcrlText(LineParser):

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 from firmware_py.config import reading
 
+MAX_COLUMNS = 256  # that are looked at; a CAN FD frame with a column for each byte needs under 100
+
 # For each role, the better headings first. They are compared without case, spaces or signs.
 USUAL = {
     "time": "timestampepoch timestamp timestamps abstime absolutetime time timeoffset datetime "
@@ -22,6 +24,7 @@ USUAL = {
     "error": "error iserror iserrorframe",
     "fd": "edl fdf fd isfd",
     "brs": "brs bitrateswitch",
+    "label": "label attack isattack class target malicious injected anomaly flag category",
 }
 SUFFIXES = {
     "s": "s sec secs seconds",
@@ -33,6 +36,7 @@ SUFFIXES = {
 }
 
 _SUFFIX_OF = {word: meaning for meaning, words in SUFFIXES.items() for word in words.split()}
+_STEMS = tuple(" ".join(USUAL.values()).split())
 _BYTE = re.compile(r"(?:d|b|db|byte|data|databyte)(\d\d?)")
 
 
@@ -49,12 +53,13 @@ class Roles:
 
 def find_roles(cells: Sequence[str]) -> Roles:
     """In a heading. Columns that the user gave by number are there in any row."""
-    roles, names = Roles(), [_plain(cell) for cell in cells]
+    roles, names = Roles(), [_plain(cell) for cell in cells[:MAX_COLUMNS]]
+    known = [(place, name) for place, name in enumerate(names) if name.startswith(_STEMS)]
     for role, usual in USUAL.items():
         found = (
             (place, _SUFFIX_OF.get(name[len(stem) :]) or _SUFFIX_OF.get(stem))
             for stem in usual.split()
-            for place, name in enumerate(names)
+            for place, name in known
             if name.startswith(stem) and name[len(stem) :] in ("", *_SUFFIX_OF)
         )
         if first := next(found, None):

@@ -21,6 +21,7 @@ from firmware_py.logs.text import CHUNK_ROWS, MAX_SECONDS, Row, chunks
 
 MAGIC = (b"MDF     ", b"UnFinMF ")
 KINDS = {"CAN_DataFrame": 0, "CAN_RemoteFrame": frames.REMOTE, "CAN_ErrorFrame": frames.ERROR}
+NUMBERS = ("BusChannel", "ID", "IDE", "DataLength", "EDL", "BRS", "ESI")
 
 
 def read(path: Path, start: int) -> Iterator[Chunk]:
@@ -53,21 +54,36 @@ def _rows(path: Path) -> Iterator[Row]:
 
 def _group(file: Any, number: int, kind: str) -> Iterator[Row]:
     start_s = file.header.start_time.timestamp()
+    # A CANedge has conversions that give the bus and IDE as constants, and the length from the DLC.
+    converted = {
+        name: index
+        for index, channel in enumerate(file.groups[number].channels)
+        if (name := channel.name.rpartition(".")[2]) in NUMBERS and channel.conversion
+    }
     for offset in range(0, file.groups[number].channel_group.cycles_nr, CHUNK_ROWS):
-        signal = file.get(kind, number, record_offset=offset, record_count=CHUNK_ROWS, raw=True)
+        part = {"record_offset": offset, "record_count": CHUNK_ROWS}
+        signal = file.get(kind, number, raw=True, **part)
         if not len(signal):
             return
         fields = {
             name.rpartition(".")[2]: signal.samples[name] for name in signal.samples.dtype.names
         }
+        for name, index in converted.items():
+            values = file.get(group=number, index=index, **part).samples
+            if values.dtype.kind in "iuf":  # and not words for the values
+                fields[name] = values
         yield from _records(start_s + signal.timestamps, fields, KINDS[kind])
 
 
 def _records(times_s: frames.Array, fields: dict[str, frames.Array], kind: int) -> Iterator[Row]:
     if not (np.abs(times_s) < MAX_SECONDS).all():
         raise ValueError("a time is impossible")
-    names = ("BusChannel", "ID", "IDE", "DataLength", "EDL", "BRS", "ESI")
-    columns = [fields.get(name, np.zeros(len(times_s))).astype(int).tolist() for name in names]
+    zeros = np.zeros(len(times_s), int)
+    if "DataLength" not in fields:
+        most = np.where(fields.get("EDL", zeros), frames.FD_BYTES, frames.CLASSIC_BYTES)
+        by_dlc = np.take(frames.FD_LENGTHS, fields.get("DLC", zeros).astype(int))
+        fields["DataLength"] = np.minimum(by_dlc, most)
+    columns = [np.rint(fields.get(name, zeros) * 1.0).astype(int).tolist() for name in NUMBERS]
     for row, (bus, number, extended, length, fd, brs, esi) in enumerate(zip(*columns, strict=True)):
         # Some writers mark a 29-bit ID in its top bit, and some keep the data as one integer.
         can_id = frames.make_id(number & frames.ID_MASK, bool(extended or number & frames.EXTENDED))

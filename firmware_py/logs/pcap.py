@@ -7,13 +7,13 @@ import logging
 import struct
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
-from firmware_py import frames
 from firmware_py.errors import LogError
+from firmware_py.logs.pcap_packets import CanPacket, Echoes, Interface, are_swapped, row_of, unwrap
 from firmware_py.logs.source import Chunk, open_bytes
-from firmware_py.logs.text import MAX_SECONDS, Row, chunks, no_timestamps, warn_skipped
+from firmware_py.logs.text import Row, chunks, no_timestamps, warn_skipped
 
 logger = logging.getLogger(__name__)
 
@@ -26,21 +26,16 @@ KINDS = {
 SECTION = b"\x0a\x0d\x0d\x0a"
 MAGIC = (*KINDS, SECTION)
 MAX_BLOCK_BYTES, MAX_INTERFACES = 16 << 20, 1024
-SOCKETCAN, COOKED, COOKED_2 = 227, 113, 276  # link types
-CAN_PROTOCOLS = (b"\x00\x0c", b"\x00\x0d")  # classic and FD, in a cooked header
 INTERFACE, OLD_PACKET, SIMPLE_PACKET, PACKET = 1, 2, 3, 6  # pcapng's blocks
 NAME, RESOLUTION = 2, 9  # options of an interface
-HEADER_BYTES, FD_MTU, XL_FLAG = 8, 72, 0x80
+PACKETS_TO_JUDGE = 200  # for the byte order
+MAX_OTHER_BLOCKS, MAX_PACKETS_BEFORE = 10_000, 200_000  # in a row; and before the first frame
+
+Packet = tuple[Interface, int, bytes]  # with its time in ticks
 
 
-class _Interface(NamedTuple):
-    name: str
-    link: int
-    order: str
-    ticks: int  # in a second
-
-
-Packet = tuple[_Interface, int, bytes]  # with its time in ticks
+class _Zeros(EOFError):
+    """The rest of the file is zeros, as after a power cut."""
 
 
 def read(path: Path, start: int) -> Iterator[Chunk]:
@@ -48,29 +43,57 @@ def read(path: Path, start: int) -> Iterator[Chunk]:
 
 
 def _rows(path: Path) -> Iterator[Row]:
-    skipped, count = Counter[str](), 0
+    count, echoes = 0, Echoes()
+    try:
+        packets = _can_packets(path)
+        first = list(islice(packets, PACKETS_TO_JUDGE))
+        if swapped := are_swapped(first):
+            logger.warning("%s: the IDs have the wrong byte order, and are turned round", path)
+        for count, packet in enumerate(chain(first, packets), 1):  # noqa: B007
+            if not echoes.is_echo(row := row_of(packet, swapped), packet.sent):
+                yield row
+    except (ValueError, LookupError, struct.error) as error:
+        where = f"after {count} frames" if count else "near its start"
+        raise LogError(f"{path} is damaged {where} ({error}); copy it again") from error
+    if echoes.count:
+        logger.warning("%s: %d echoes of the machine's own frames are left out", path, echoes.count)
+
+
+def _can_packets(path: Path) -> Iterator[CanPacket]:
+    """One behind, as zeros may have begun within the last."""
+    others, held = 0, None
     with open_bytes(path) as file:
         magic = file.read(4)
         try:
             for packet in (
                 _blocks(path, file) if magic == SECTION else _records(file, *KINDS[magic])
             ):
-                if row := _row(*packet):
-                    count += 1
-                    yield row
-                else:
-                    skipped["other packets"] += 1
+                if found := unwrap(*packet):
+                    yield from [held] if held else ()
+                    held = found
+                elif (others := others + 1) > MAX_PACKETS_BEFORE and not held:
+                    break
+        except _Zeros:
+            logger.warning("%s: the file is cut short, and ends in zeros; using the rest", path)
+            if held and magic != SECTION and held.may_be_zeroed:
+                held, others = None, 0
         except EOFError:
             logger.warning("%s: the file is cut short; using what is there", path)
-        except (ValueError, LookupError, struct.error) as error:
-            raise LogError(
-                f"{path} is damaged after {count} frames ({error}); copy it again"
-            ) from error
-    if skipped and not count:
+    if others and not held:
+        where = f" in its first {MAX_PACKETS_BEFORE:,} packets" * (others > MAX_PACKETS_BEFORE)
         raise LogError(
-            f"{path} holds no SocketCAN frames; capture on a CAN interface, such as can0"
+            f"{path} holds no SocketCAN frames{where}; capture on a CAN interface, such as can0"
         )
-    warn_skipped(path, skipped)
+    yield from [held] if held else ()
+    warn_skipped(path, Counter({"other packets": others} if others else {}))
+
+
+def _ends_in_zeros(file: io.BufferedIOBase) -> Exception:
+    """For a size of 0."""
+    while rest := file.read(MAX_BLOCK_BYTES):
+        if rest.count(0) < len(rest):
+            return ValueError("zeros in place of a block")
+    return _Zeros()
 
 
 def _take(file: io.BufferedIOBase, size: int) -> bytes:
@@ -83,22 +106,28 @@ def _take(file: io.BufferedIOBase, size: int) -> bytes:
 
 def _records(file: io.BufferedIOBase, order: str, ticks: int) -> Iterator[Packet]:
     (link,) = struct.unpack(f"{order}16xL", _take(file, 20))
-    interface = _Interface("0", link & 0xFFFF, order, ticks)
+    interface = Interface("0", link & 0xFFFF, order, ticks)
     while first := file.read(1):
         seconds, fraction, size = struct.unpack(f"{order}LLL4x", first + _take(file, 15))
+        if not size:
+            raise _ends_in_zeros(file)
         yield interface, seconds * ticks + fraction, _take(file, size)
 
 
 def _blocks(path: Path, file: io.BufferedIOBase) -> Iterator[Packet]:
-    order, interfaces, begin = "<", list[_Interface](), SECTION
+    order, interfaces, begin = "<", list[Interface](), SECTION
+    others = 0  # blocks since the last packet
     while begin:
         head = begin + _take(file, 12 - len(begin))
         if head.startswith(SECTION):
             order, interfaces = "<" if head[8] == 0x4D else ">", []
         kind, size = struct.unpack_from(f"{order}LL", head)
-        body = head[8:] + _take(file, size - 12)
-        if body[-4:] != head[4:8]:
-            raise ValueError("a block's two sizes differ")
+        body = head[8:] + _take(file, size - 12) if size >= 12 else head[8:]
+        if body[-4:] != head[4:8] or size < 12:
+            raise ValueError("a block's two sizes differ") if body[-1] else _ends_in_zeros(file)
+        others = 0 if kind in (PACKET, OLD_PACKET) else others + 1
+        if others > MAX_OTHER_BLOCKS:
+            raise ValueError(f"over {MAX_OTHER_BLOCKS:,} blocks in a row hold no packet")
         if kind == INTERFACE and len(interfaces) < MAX_INTERFACES:
             interfaces.append(_interface(body[:-4], order, len(interfaces)))
         elif kind in (PACKET, OLD_PACKET):
@@ -111,7 +140,7 @@ def _blocks(path: Path, file: io.BufferedIOBase) -> Iterator[Packet]:
         begin = file.read(4)
 
 
-def _interface(body: bytes, order: str, number: int) -> _Interface:
+def _interface(body: bytes, order: str, number: int) -> Interface:
     options, at = {}, 8
     while at + 4 <= len(body):
         code, size = struct.unpack_from(f"{order}HH", body, at)
@@ -120,28 +149,4 @@ def _interface(body: bytes, order: str, number: int) -> _Interface:
     power = options.get(RESOLUTION, b"\6")[0]
     name = options.get(NAME, b"").rstrip(b"\0").decode(errors="replace")[:32] or str(number)
     link = struct.unpack_from(f"{order}H", body)[0]
-    return _Interface(name, link, order, 2 ** (power - 0x80) if power & 0x80 else 10**power)
-
-
-def _row(interface: _Interface, ticks: int, packet: bytes) -> Row | None:
-    """After a cooked header, the ID has the byte order of the machine that captured it."""
-    bus, order = interface.name, interface.order
-    if interface.link == SOCKETCAN:
-        order = ">"
-    elif interface.link == COOKED and packet[14:16] in CAN_PROTOCOLS:
-        packet = packet[16:]
-    elif interface.link == COOKED_2 and packet[:2] in CAN_PROTOCOLS:
-        bus, packet = str(int.from_bytes(packet[4:8], "big")), packet[20:]
-    else:
-        return None
-    can_id, length, flags = struct.unpack_from(f"{order}LBB", packet)
-    if length & XL_FLAG:
-        return None
-    is_fd = len(packet) == FD_MTU or flags & frames.FD or length > frames.CLASSIC_BYTES
-    length = 0 if can_id & frames.REMOTE else length
-    data, t_us = packet[HEADER_BYTES:][:length], ticks * frames.US // interface.ticks
-    if len(data) != length or length > frames.FD_BYTES or t_us > MAX_SECONDS * frames.US:
-        raise ValueError("a frame has an impossible length or time")
-    if not can_id & frames.ERROR:
-        can_id |= frames.make_id(can_id & frames.ID_MASK, False)
-    return Row(bus, t_us, can_id, data, flags & 3 | frames.FD if is_fd else 0)
+    return Interface(name, link, order, 2 ** (power - 0x80) if power & 0x80 else 10**power)

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 BLOCK_BYTES = 1 << 18  # about 5,000 frames: enough to vectorize, small enough for the cache
 MAX_LINE_BYTES = 4096
-MAX_BYTES_WITHOUT_FRAMES = 16 << 20
+MAX_BYTES_WITHOUT_FRAMES, MAX_LINES_WITHOUT_FRAMES = 16 << 20, 200_000
 COMMENT_MARKS = ("#", "//", ";")
 
 

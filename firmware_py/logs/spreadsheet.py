@@ -25,6 +25,7 @@ from firmware_py.logs.times import CLOCK, DAY_US, Unwrapper, clock_us
 
 REMEDY = "use the file as it was recorded, or import its columns as text"
 ROWS_TO_JUDGE_TIMES = 20
+MAX_PREAMBLE_LINES = 2000  # Vehicle Spy lists its networks there, of which it has a few hundred
 
 NUMBER = re.compile(r"-?[0-9]{1,20}(?:[.,][0-9]{0,30})?(?:E[+-][0-9]{1,3})?", re.IGNORECASE)
 _SCIENTIFIC = re.compile(r"-?\d+(?:[.,]\d+)?E[+-]\d{1,3}", re.IGNORECASE)
@@ -57,7 +58,8 @@ def split(line: str, delimiter: str | None = None) -> list[str]:
 
 def column_names(line: str) -> list[str]:
     try:
-        return [re.sub(r"[\s_#]", "", cell).lower() for cell in split(line)]
+        cells = split(line)
+        return re.sub(r"[\s_#]", "", "\0".join(cells)).lower().split("\0") if cells else []
     except ValueError:
         return []
 
@@ -73,7 +75,7 @@ class TableParser(LineParser):
         super().__init__(lines)
         self.columns: dict[str, int] = {}
         self._round_times: list[int] | None = []
-        self._first = (0, "")
+        self._first, self._preamble, self._heading_line = (0, ""), 0, ""
         self._padded, self._unwrap = False, Unwrapper()
         self.delimiter: str | None = None  # the heading's
         self.unit = reading.current().time_unit  # of the times, if not the format's own
@@ -91,12 +93,18 @@ class TableParser(LineParser):
         return bool(_COMMENT.match(line) and not is_heading)
 
     def parse(self, line: str) -> Row | None:
+        if line == self._heading_line:  # files that were joined repeat it
+            return None
         cells = split(line, self.delimiter)
         is_text = not self.columns or not any(cell[:1].isdigit() for cell in cells)
         if is_text and self.is_heading(line):
-            self.delimiter = delimiter_of(line)
+            self.delimiter, self._heading_line = delimiter_of(line), line
             self.take_heading(line)
             return None
+        if self.header and not self.columns:
+            self._preamble += 1
+            if self._preamble > MAX_PREAMBLE_LINES:
+                raise Damaged(f"no heading in the first {MAX_PREAMBLE_LINES} lines; give a CAN log")
         try:
             row = self.parse_cells(cells) if cells else None
         except IndexError:

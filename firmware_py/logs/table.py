@@ -9,11 +9,13 @@ from __future__ import annotations
 import contextlib
 import logging
 import re
+from collections.abc import Iterator
 
 from firmware_py import frames
 from firmware_py.config import reading
 from firmware_py.errors import LogError
 from firmware_py.logs.headings import find_roles
+from firmware_py.logs.source import warn_cut_short
 from firmware_py.logs.spreadsheet import (
     NUMBER,
     TableParser,
@@ -32,6 +34,10 @@ USUAL_RATES = (20, 20_000)
 IDS_FOR_DECIMAL = 8  # so many in hex, and none with a letter, happens about once in 2,000 buses
 EMPTY = ("", "nan", "null", "none", "-", "--")
 EXTENDED, REMOTE = {"extended", "extend", "ext", "xtd"}, {"remote", "rtr"}  # in a column of types
+# In a column of labels. Beside these, any other value names a kind of attack.
+BENIGN = {"0", "false", "no", "normal", "benign", "legit", "attack-free", "attack free", "r"}
+ATTACK = {"1", "true", "yes", "attack", "anomaly", "malicious", "injected", "t"}
+MAX_WRAPPED_LINES = 64
 
 
 def cells_of(line: str, delimiter: str | None = None) -> list[str]:
@@ -40,10 +46,27 @@ def cells_of(line: str, delimiter: str | None = None) -> list[str]:
     return []
 
 
+class Records(Lines):
+    """numpy wraps a long list of bytes, and so one quoted cell, over several lines."""
+
+    def __iter__(self) -> Iterator[str]:
+        parts: list[str] = []
+        for line in super().__iter__():
+            parts.append(line)
+            is_open = '"[' in parts[0] and "]" not in line.rpartition("[")[2]
+            if not is_open or len(parts) >= MAX_WRAPPED_LINES:
+                self.line, parts = " ".join(parts), []
+                yield self.line
+        if parts:
+            warn_cut_short(self.path, self.number)
+
+
 class Table(TableParser):
+    lines_class = Records
+
     def __init__(self, lines: Lines) -> None:
         super().__init__(lines)
-        first, *ahead = lines.ahead()
+        first, *ahead = lines.ahead() or [""]
         self.delimiter, self._heading = delimiter_of(first), cells_of(first)
         self._roles = find_roles(self._heading)
         self.columns = self._roles.columns
@@ -53,6 +76,12 @@ class Table(TableParser):
         self._differences, self._t_us = are_differences(times), 0
         noted = self._roles.notes.get("time")
         self.unit = self.unit or (noted if noted in reading.UNITS else self._find_unit(times))
+        self._labelled = self._has_labels({self.whole(c, "label").lower() for c in rows} - {""})
+        # asammdf writes either lists of bytes and decimal IDs, or both in hex.
+        if "CAN_DataFrame" in first and rows and self.cell(rows[0], "data").startswith("["):
+            self._roles.notes |= {"id": "dec", "data": "dec"}
+        elif "CAN_DataFrame" in first:
+            self._roles.notes |= {"id": "hex", "data": "hex"}
         self._base = self._find_base({self.cell(cells, "id") for cells in rows} - {""})
         self._decimal = self._has_decimal_bytes(
             [b for c in rows for b in self._byte_cells(c) or ()]
@@ -72,6 +101,22 @@ class Table(TableParser):
         return (cells == self._heading and not self._has_time(cells)) or super().is_comment(line)
 
     def parse_cells(self, cells: list[str]) -> Row:
+        if not self._labelled:
+            return self._frame(cells)
+        label = self.whole(cells, "label").lower()
+        if self.lines.cut and label not in BENIGN | ATTACK:
+            raise ValueError("the label may be cut short")
+        return self._frame(cells)._replace(attack=label not in BENIGN and label not in EMPTY)
+
+    def _has_labels(self, values: set[str]) -> bool:
+        """Such a heading may also stand over the messages' names, or over their flags."""
+        if "label" not in self.columns or "label" in dict(reading.current().columns):
+            return "label" in self.columns
+        if self._heading[self.columns["label"]].lower() == "flag":
+            return bool(values) and values <= {"r", "t"}
+        return bool(values) and (values <= ATTACK or not values.isdisjoint(BENIGN))
+
+    def _frame(self, cells: list[str]) -> Row:
         self._t_us = self.time_us(self.cell(cells, "time")) + self._t_us * self._differences
         bus, number = self.whole(cells, "bus") or "0", cells[self.columns["id"]]
         if self._is(cells, "error"):

@@ -29,6 +29,8 @@ _HEX = re.compile(r"(?:0[xX])?([0-9A-Fa-f]{1,8})")
 _SECONDS = re.compile(r"(-?)([0-9]{1,11})(?:[.,]([0-9]*))?")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _NOT_A_NUMBER = re.compile(r"(?:invalid literal for int|could not convert string)[^:]*: (.*)")
+_FRACTION = re.compile(r"\d[.,]\d{3}")
+_DATA = re.compile(r"\b[\dA-F]{3,8}#|\b[RT]x\b|(?:[ ,;\t][\dA-F]{2}\b){2}|\b[\dA-F]{16}", re.I)
 _CUT = re.compile(r"(.{60}).+", re.DOTALL)
 
 
@@ -41,19 +43,31 @@ class Row(NamedTuple):
     attack: bool | None = None
 
 
+class Idle:
+    """How much text has gone by without a frame. Short lines cost most, so both are counted."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self.bytes = self.lines = 0
+
+    def add(self, number: int, text: bytes) -> None:
+        self.bytes, self.lines = self.bytes + len(text), self.lines + text.count(b"\n")
+        too_long = self.bytes > source.MAX_BYTES_WITHOUT_FRAMES
+        if too_long or self.lines > source.MAX_LINES_WITHOUT_FRAMES:
+            raise no_frames_for_long(self._path, number)
+
+
 class Lines:
     """A file's lines from `start` on, stripped, without the blank ones. Knows where it is."""
 
     def __init__(self, path: Path, start: int = 1) -> None:
         self.path, self._start = path, start
         self.number, self.line, self.cut = 0, "", False
-        self._idle_bytes = 0
+        self._idle = Idle(path)
 
     def __iter__(self) -> Iterator[str]:
         for first, text in source.blocks(self.path):
-            self._idle_bytes += len(text)
-            if self._idle_bytes > source.MAX_BYTES_WITHOUT_FRAMES:
-                raise no_frames_for_long(self.path, first)
+            self._idle.add(first, text)
             self.cut = not text.endswith(b"\n")
             for self.number, raw in enumerate(text.decode(errors="replace").split("\n"), first):
                 if len(raw) > source.MAX_LINE_BYTES:
@@ -65,10 +79,10 @@ class Lines:
 
     def ahead(self) -> list[str]:
         """The first lines, read apart from the others."""
-        return list(islice(Lines(self.path, self._start), LINES_TO_JUDGE))
+        return list(islice(type(self)(self.path, self._start), LINES_TO_JUDGE))
 
     def found_frame(self) -> None:
-        self._idle_bytes = 0
+        self._idle.bytes = self._idle.lines = 0
 
     def reject(self, cause: object) -> None:
         """Raise for the current line, unless it is the last and was cut short."""
@@ -89,8 +103,14 @@ def bad_line(path: Path, number: int, line: str, cause: object) -> LogError:
 
 
 def no_frames_for_long(path: Path, number: int) -> LogError:
-    megabytes = source.MAX_BYTES_WITHOUT_FRAMES >> 20
-    return LogError(f"{path}:{number}: no frame in {megabytes} MB of text; give a CAN log")
+    limits = f"{source.MAX_BYTES_WITHOUT_FRAMES >> 20} MB or {source.MAX_LINES_WITHOUT_FRAMES:,}"
+    return LogError(f"{path}:{number}: no frame in {limits} lines of text; give a CAN log")
+
+
+def looks_like_a_frame(line: str) -> bool:
+    """In any format: a time with a fraction, and after it some data in hex."""
+    time = _FRACTION.search(line)
+    return bool(time and _DATA.search(line, time.end()))
 
 
 def no_timestamps(path: Path) -> LogError:
@@ -103,6 +123,7 @@ def no_timestamps(path: Path) -> LogError:
 class LineParser(ABC):
     """One format's grammar, with whatever state its header sets."""
 
+    lines_class: ClassVar[type[Lines]] = Lines
     has_lengths: ClassVar[bool] = True  # a line says how long its payload is, so a cut shows
 
     def __init__(self, lines: Lines) -> None:
@@ -129,7 +150,7 @@ class LineParser(ABC):
 
     @classmethod
     def read(cls, path: Path, start: int) -> Iterator[Chunk]:
-        return chunks(cls(Lines(path, start))._rows())
+        return chunks(cls(cls.lines_class(path, start))._rows())
 
     def _rows(self) -> Iterator[Row]:
         lines, lengths = self.lines, bytearray(4096)
@@ -171,7 +192,7 @@ def chunks(rows: Iterable[Row]) -> Iterator[Chunk]:
         for bus, own in by_bus.items():
             batch = FrameBatch.from_rows((row.t_us, row.can_id, row.data) for row in own)
             batch.flags[:] |= np.array([row.flags for row in own], np.uint8)
-            labelled = own[0].attack is not None
+            labelled = any(row.attack is not None for row in own)
             yield Chunk(
                 bus, batch, np.array([bool(row.attack) for row in own]) if labelled else None
             )

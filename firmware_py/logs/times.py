@@ -26,7 +26,7 @@ MAX_LOAD, FRAMES_TO_JUDGE = 4, 16
 MIN_SHARE_BACKWARDS = 0.9  # of the steps; frames that are merely out of order make half at most
 
 CLOCK = re.compile(
-    r"(?:(\d{4})[-/](\d\d?)[-/](\d\d?)[T ])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?"
+    r"(?:(\d{4})[-/](\d\d?)[-/](\d\d?)[-T ])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?"
 )
 _EPOCH = date(1970, 1, 1)
 

@@ -10,7 +10,7 @@ import re
 
 from firmware_py import frames
 from firmware_py.logs.spreadsheet import TableParser, column_names, truth
-from firmware_py.logs.text import Lines, Row, hex_bytes
+from firmware_py.logs.text import Lines, Row, hex_bytes, looks_like_a_frame
 
 NETWORK, PROTOCOL = 2, 3  # the columns of that table
 MAX_NETWORKS = 1024
@@ -48,6 +48,7 @@ class VehicleSpy(TableParser):
 
     def parse_cells(self, cells: list[str]) -> Row | None:
         if not self.columns:
+            self.skipped.update(["lines before the heading"] * looks_like_a_frame(",".join(cells)))
             other = len(cells) > PROTOCOL and "CAN" not in cells[PROTOCOL].upper()
             if other and len(self._not_can) < MAX_NETWORKS and "CAN" not in cells[NETWORK].upper():
                 self._not_can |= {cells[0], cells[NETWORK]}

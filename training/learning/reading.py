@@ -19,6 +19,8 @@ from firmware_py.logs.drive_file import Seal, seal_of
 from firmware_py.logs.pulled import drive_number, is_repeated, run_of_clip, run_of_drive
 from firmware_py.model.features import WINDOW
 from training.data.cache import Capture, cache_capture
+from training.data.marks import Unmarked
+from training.data.truth import RECOVERY_S
 from training.learning.cluster import for_workers
 from training.learning.parallel import run_all
 
@@ -50,7 +52,9 @@ def log_sources(
     return [
         Source(
             str(path),
-            partial(read_log, for_workers(path), channel),
+            partial(read_log, for_workers(path), channel)
+            if path.resolve() in vouched
+            else Unmarked(for_workers(path), channel),
             path.stat().st_size if path.is_file() else 0,
             path.resolve() in vouched,
             partial(first_frame_us, for_workers(path)) if channel else None,
@@ -67,7 +71,15 @@ def read_sources(
     which would vouch for each other in a held-out trial.
     """
     jobs = [(source, scratch / str(number)) for number, source in enumerate(sources)]
-    read = run_all("reading", _cache, jobs, sum(s.size for s in sources) > HEAVY_BYTES)
+    results = run_all("reading", _read, jobs, sum(s.size for s in sources) > HEAVY_BYTES)
+    read = [capture for capture, _, _ in results]
+    for source, (capture, marked, left_out) in zip(sources, results, strict=True):
+        if marked:
+            what = f"those and the {RECOVERY_S:g} s after each, {left_out:,} in all, are left out"
+            what = what if capture else "too little lies apart from them, so it is left out"
+            logger.warning("%s marks %s frames as attacks; %s", source.name, f"{marked:,}", what)
+    if not any(read) and any(marked for _, marked, _ in results):
+        raise LogError("the captures are marked as attacks throughout; give benign drives")
     captures = sorted(filter(None, read), key=_age)
     if not captures:
         raise LogError(f"no capture has {WINDOW} frames; record with the ignition on")
@@ -92,14 +104,26 @@ def read_sources(
     return kept, {capture.name for capture in kept if capture.digest in vouched}
 
 
+def _read(source: Source, stem: Path) -> tuple[Capture | None, int, int]:
+    """With the frames that its file marks as attacks, and those that were left out for it."""
+    capture, reader = _cache(source, stem), source.batches
+    if not (isinstance(reader, Unmarked) and reader.marked):
+        return capture, 0, 0
+    # The end of a stretch that was left out is no waking.
+    return capture and replace(capture, wakings_us=[]), reader.marked, reader.left_out
+
+
 def _cache(source: Source, stem: Path) -> Capture | None:
-    """None for a gateway's own file with next to nothing in it: nobody chose to give that."""
+    """None for a gateway's own file with next to nothing in it, which nobody chose to give;
+    and for one that is all attacks.
+    """
     batches, head = iter(source.batches()), list[FrameBatch]()
     while (frames := sum(int(batch.is_data.sum()) for batch in head)) < WINDOW:
         if (batch := next(batches, None)) is None:
             break
         head.append(batch[batch.is_data])
-    if frames < WINDOW and (source.seal or run_of_clip(source.name)):
+    is_cut = isinstance(source.batches, Unmarked) and source.batches.marked
+    if frames < WINDOW and (source.seal or run_of_clip(source.name) or is_cut):
         return None
     capture = cache_capture(source.name, chain(head, batches), stem)
     if frames < WINDOW:

@@ -63,7 +63,8 @@ def test_a_folder_of_logs_inside_the_one_named_is_not_left_out_in_silence(tmp_pa
 @pytest.mark.parametrize("name", LOGS)
 def test_each_input_has_its_right_values(read, name):
     case = EXPECTED[name]
-    frames = read((INPUTS / name).read_bytes(), time_unit="ms" if "or_warning" in case else None)
+    unit = "ms" if "milli" in name else None  # which the file itself does not say
+    frames = read((INPUTS / name).read_bytes(), time_unit=unit)
     found = rows(frames[frames.is_data])
     assert (len(found), found[-1][2].hex().upper()) == (case["frames"], case["last"])
     assert sorted({format_id(can_id)[2:] for _, can_id, _ in found}) == case["ids"]

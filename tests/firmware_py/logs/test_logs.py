@@ -46,6 +46,10 @@ SAMPLES = {
     "HCRL text": "Timestamp: 1.000250        ID: 01a4    000    DLC: 3    0a 0b 0c\n"
     "Timestamp: 1.010500        ID: 01e0    000    DLC: 0\n"
     "Timestamp: 1.020700        ID: 021b    000    DLC: 2    ff 01\n",
+    "python-can text": "".join(
+        f"{can.Message(t_us / 1e6, can_id, False, data=data, channel='can0')}\n"
+        for t_us, can_id, data in FRAMES
+    ),
     "HCRL CSV": "1.000250,01a4,3,0a,0b,0c,R\n1.010500,01e0,0,T\n1.020700,021b,2,ff,01,R\n",
     "CAN-Hacker": "@ TEXT @ 3 @ 64 @ 0 @ 3 @ 20 @ 00:00:00.020 @\n"
     "01,000250\t1\t0004\t1A4\t3\t0A 0B 0C\t00000000\t   \n01,010500\t1\t0004\t1E0\t0\t\t00000000\n"
