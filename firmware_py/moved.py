@@ -111,6 +111,9 @@ MOVED = {
     "training.corpus": "training.data.corpus",
     "training.coverage": "training.learning.coverage",
     "training.dbc": "training.data.dbc",
+    "firmware_py.checks.timing.flood:FAST_PACKET_FRAMES": (
+        "firmware_py.preprocess.fast_packets:ID_BURST"
+    ),
     "firmware_py.checks.timing.rate:MAX_DITHER": "firmware_py.checks.timing.features:MAX_DITHER",
     "firmware_py.checks.timing.rate:surplus": "firmware_py.preprocess.schedules:surplus",
     "firmware_py.checks.signals.replay:payload_hashes": "firmware_py.can.fields:payload_hashes",

@@ -24,6 +24,7 @@ RELEASED = [
 RETIRED = {
     "firmware_py.checks.silence": "MEMORY_CALLS OwedIds OwedIds.silence_us "
     "MIN_IDS_OF_AN_OUTAGE PAUSED",
+    "firmware_py.can.transport": "may_be_fast_packet",  # fast packets are put together instead
     "firmware_py.fit": "FitWatch.verdicts",
     "firmware_py.incidents": "QUORUM Suspicion Incidents Incidents.flag Incidents.upheaval "
     "Incidents.advance",

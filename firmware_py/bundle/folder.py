@@ -18,7 +18,7 @@ from firmware_py.checks import CHECKS
 from firmware_py.checks.base import ends_with_bus
 from firmware_py.decide import names
 from firmware_py.errors import BundleError
-from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, Array
+from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array
 from firmware_py.model import tables
 from firmware_py.model.features import FEATURES, WINDOW
 from firmware_py.model.moments import GLOBAL_ID, MOMENTS, without_noise
@@ -26,6 +26,7 @@ from firmware_py.model.onnx_model import OnnxModel
 from firmware_py.model.profile import HELD_OUT, IDS, PROOFS, Model, Profile
 from firmware_py.model.timing import NAMES, TIMING
 from firmware_py.model.timing import is_sound as is_sound_timing
+from firmware_py.preprocess.fast_packets import FAST_PACKETS
 from firmware_py.preprocess.state import GROUPS
 
 FORMAT = "pird-bundle"
@@ -47,6 +48,7 @@ LAYOUTS: dict[str, tables.Layout] = {
     "moments": MOMENTS,
     "timing": TIMING,
     "groups": GROUPS,
+    "fast_packets": FAST_PACKETS,
     "proofs": PROOFS,
     "held_out": HELD_OUT,
     "messages": names.MESSAGES,
@@ -285,6 +287,8 @@ def _is_sound(name: str, rows: Array, ids: Array) -> bool:
     if (can_id[1:] < can_id[:-1]).any() or (name == "moments" and not ends_with_bus(rows)):
         return False
     if name == "timing" and not is_sound_timing(rows):
+        return False
+    if name == "fast_packets" and not ((rows["rate"] >= 0) & (rows["rate"] < US)).all():
         return False
     if name == "held_out":  # it also tells of rules and IDs that have gone
         return True

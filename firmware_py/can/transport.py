@@ -36,12 +36,6 @@ def is_nmea_2000(can_id: Any) -> Any:
     return (can_id >= EXTENDED) & (can_id >> 8 & 0x3FFFF >= 0x1ED00) & (can_id >> 25 & 1 == 0)
 
 
-def may_be_fast_packet(can_id: Array) -> Array:
-    """One that cannot starve other messages."""
-    fast: Array = is_low_priority(can_id) & is_nmea_2000(can_id)
-    return fast
-
-
 def is_low_priority(can_id: Array) -> Array:
     """Frames with these IDs give way to a vehicle's ordinary messages."""
     low: Array = (can_id >= EXTENDED | LOW_PRIORITY << 26) | (

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass, field
 from itertools import pairwise
 
+import numpy as np
+
 from firmware_py.can.streams import NEVER
 from firmware_py.checks import CHECKS
 from firmware_py.checks.base import Check
@@ -18,6 +20,7 @@ from firmware_py.events import ALERT, ANOMALY, Event, event
 from firmware_py.frames import ERROR, LOSS, LOSS_BYTES, REMOTE, US, FrameBatch
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import SETTLE_US
+from firmware_py.preprocess.fast_packets import Assembler
 from firmware_py.preprocess.fit import FitWatch
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import SLEEP_US, Stretch, Timeline
@@ -61,6 +64,7 @@ class Engine:
         self.on_traffic: Callable[[Traffic], None] | None = None  # once it has been judged
         self.profile = profile
         self._timeline, self._router = Timeline(), Router(profile.ids, profile.tables.get("groups"))
+        self._assembler = Assembler.of(profile)
         self._now_us = self._frame_us = self._woke_us = NEVER
         self._offset_us = 0
         self._held: list[list[FrameBatch]] = [[]]  # not examined yet; frames were lost between two
@@ -142,12 +146,13 @@ class Engine:
     def _take_in(self, frames: FrameBatch) -> FrameBatch:
         """Count and hold them. Remote frames take bus time, so they stay for the flood check."""
         special = frames.can_id & (REMOTE | ERROR)
-        if not special.any():
-            self.counts.frames += len(frames)
+        unusual = int(np.count_nonzero(special))
+        self.counts.frames += len(frames) - unusual
+        frames = self._assembler(frames) if self._assembler else frames
+        if not unusual:
             self._held[-1].append(frames)
             return frames
-        is_error, is_loss = special & ERROR != 0, frames.can_id == LOSS
-        self.counts.frames += int((special == 0).sum())
+        is_error, is_loss = frames.can_id & ERROR != 0, frames.can_id == LOSS
         self.counts.remote_frames += int((special == REMOTE).sum())
         self.counts.error_frames += int((is_error > is_loss).sum())
         for start, end in pairwise([0, *is_loss.nonzero()[0].tolist(), len(frames)]):

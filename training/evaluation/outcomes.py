@@ -20,6 +20,7 @@ from firmware_py.events import Event
 from firmware_py.frames import US, format_id
 from firmware_py.logs.pulled import is_repeated, run_of_clip
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.fast_packets import Assembler
 from training.data import road
 from training.data.rates import poisson_upper_bound
 from training.data.truth import GRACE_S, Attack, Incident, Verdict, incidents, judge
@@ -184,9 +185,10 @@ def run_log(
         [],
     )
     engine.mutes = Mutes(entries, reader.bus)
+    assembler = Assembler.of(profile)  # the plots show what the checks saw
     for frames in reader.batches():
         events += (found := engine.feed(frames))
-        excerpts.see(frames, found)
+        excerpts.see(assembler(frames) if assembler else frames, found)
     events += engine.finish()
     return _outcome(reader.case(excerpts.frames()), profile, engine, events, reader.asleep_us / US)
 

@@ -20,6 +20,7 @@ from firmware_py.errors import PirdError
 from firmware_py.events import ALERT, ANOMALY
 from firmware_py.frames import US, Array, FrameBatch, format_id
 from firmware_py.model.profile import Profile
+from firmware_py.preprocess.fast_packets import as_judged, for_messages
 from firmware_py.preprocess.state import FAST_PERIOD_US
 from training.data.signals import NUMBER, find_layout
 from training.data.truth import Attack, Finding, incidents, judge
@@ -181,7 +182,7 @@ def simulate(
     claims = threats.claims(profile)
     jobs = [
         (
-            profile,
+            for_messages(profile),
             Mutes(entries, bus),
             can_id,
             *rest,
@@ -201,14 +202,16 @@ def _usable_stretches(
     length_us: int,
     rng: np.random.Generator,
 ) -> tuple[str | None, list[FrameBatch]]:
-    """With the name of their bus."""
+    """With the name of their bus. Fast packets are whole messages in them."""
     period_us = profile.ids["period_us"]
     gap_us = max(MAX_GAP_US, 2 * int(period_us[period_us > 0].min(initial=US)))
     readers = (CaseReader(path, channel) for path in paths)
+    judged = ((reader, as_judged(profile, reader.batches())) for reader in readers)
     sampled = _sample(
-        ((r.bus, s) for r in readers for s in _stretches(r.batches(), length_us, gap_us)), rng
+        ((r.bus, s) for r, batches in judged for s in _stretches(batches, length_us, gap_us)), rng
     )
-    return sampled[0][0] if sampled else None, [s for _, s in sampled if _is_usable(s, profile)]
+    usable = [s for _, s in sampled if _is_usable(s, for_messages(profile))]
+    return sampled[0][0] if sampled else None, usable
 
 
 def _running(row: Array, stretches: list[FrameBatch]) -> list[FrameBatch]:

@@ -19,6 +19,7 @@ from firmware_py.logs.pulled import run_of_clip, run_of_drive
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture
 from training.data.dbc import Database
+from training.data.fast_packets import as_messages
 from training.detectors import Detector
 from training.learners import learn_proofs, timing
 from training.learning import forest, supplements
@@ -78,6 +79,7 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
     # One BLAS thread keeps sums in one order, and so the bundle the same on every run.
     with scratch_folder() as scratch, threadpool_limits(1):
         captures, harmless = read_sources(sources, scratch, once=not options.paper)
+        captures, fast = (captures, None) if options.paper else as_messages(captures)
         base, extra = supplements.split(captures)
         trained, base, suspects = _learn_screened(base, harmless, options, database, scratch)
         fitted, tables = _learn_model(trained, options)
@@ -90,6 +92,8 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
         tables |= rules.profile.tables
         tables["forest"]["threshold"] = fitted.model.threshold
         tables["proofs"] = learn_proofs(rules.corpus, tables, rules.calibration)
+    if fast is not None and len(fast):
+        tables["fast_packets"] = fast[np.isin(fast["can_id"], tables["ids"]["can_id"])]
     tables |= database.tables(tables["ids"]) if database else {}
     # What was left out or relaxed away has fired too, though no trial counted it.
     unseen = [(s.can_id, s.check) for s in suspects if s.left_out]

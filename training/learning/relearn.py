@@ -130,7 +130,7 @@ def _spliced(old: Profile, new: Mapping[str, Array], chosen: Array) -> dict[str,
             kept &= ~np.isin(table["reference_id"], chosen)
         rows = np.concatenate([table[kept], new.get(name, table[:0])])
         tables[name] = rows[rows["can_id"].argsort(kind="stable")]
-    return {**{name: new[name] for name in NAMES if name in new}, **tables}
+    return {**{name: new[name] for name in (*NAMES, "fast_packets") if name in new}, **tables}
 
 
 def _origin(old: Profile, fresh: Profile, chosen: Array) -> dict[str, Any]:

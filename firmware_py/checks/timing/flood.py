@@ -8,7 +8,7 @@ import numpy as np
 
 from firmware_py.can.pace import Pace
 from firmware_py.can.streams import NEVER, Streams
-from firmware_py.can.transport import is_low_priority, may_be_fast_packet
+from firmware_py.can.transport import is_low_priority
 from firmware_py.checks.base import (
     FOREIGN,
     Check,
@@ -27,7 +27,6 @@ from firmware_py.preprocess.unknown_ids import UNKNOWN_SLOTS
 SPAN_US = 250_000  # the bus's rate is taken over this long, which evens out batched timestamps
 BURST_FRAMES = 40
 BURST_RATE = 600  # frames/s of one ID; vehicles rarely go past 200, and ROAD's busiest reaches 400
-FAST_PACKET_FRAMES = 4 * 32  # a device that is asked for its lists sends a few whole messages
 
 _DELIVERY = Cause.BACKLOG | Cause.RETRANSMISSION
 FLOOD = Rule("high", sign="a flood", yields_to=_DELIVERY | FOREIGN, reach_us=SPAN_US)
@@ -65,10 +64,7 @@ class Flood(Check):
         exempt = exempt & is_low_priority(traffic.frames.can_id) if exempt.any() else exempt
         if (unknown := traffic.unknown) is not None:
             counted = (traffic.unknown_gap_us < US) & ~exempt[unknown.position]
-            least = np.where(
-                may_be_fast_packet(unknown.frames.can_id), FAST_PACKET_FRAMES, BURST_FRAMES
-            )
-            yield from self._unknown.flag(unknown, counted, least)
+            yield from self._unknown.flag(unknown, counted)
         yield from self._known.flag(traffic.known, self._armed[traffic.known.slot])
         yield from self._load(traffic, (~exempt).nonzero()[0], self._pace)
 
@@ -89,13 +85,10 @@ class _Bursts:
         self._times_us = np.full((slots, BURST_FRAMES), NEVER)
         self._run = np.zeros(slots, np.int64)
 
-    def flag(
-        self, streams: Streams, counted: Array, least: Array | int = BURST_FRAMES
-    ) -> Iterator[Flags]:
-        """Only after `least` counted frames in a row."""
+    def flag(self, streams: Streams, counted: Array) -> Iterator[Flags]:
         can_id, t_us = streams.frames.can_id, streams.frames.t_us
         span_us = t_us - streams.history(t_us, self._times_us)[:, 0]
-        whole = streams.run(counted, self._run) >= least
+        whole = streams.run(counted, self._run) >= BURST_FRAMES
 
         def evidence(row: int) -> Evidence:
             rate = round(US * BURST_FRAMES / max(int(span_us[row]), 1))

@@ -211,18 +211,10 @@ def test_a_payload_that_is_sent_four_times_a_second_can_be_found_blank():
     assert anomalies(scan(known, frames)) == [("0x100", "blank")]
 
 
-@pytest.mark.parametrize(
-    ("can_id", "count", "flood"),
-    [
-        (0x19EE0304, 64, False),
-        (0x19EE0304, 160, True),
-        (0x09EE0304, 64, True),
-        (0x1FFFFFFF, 64, True),
-    ],
-)
-def test_a_few_fast_packets_of_low_priority_are_no_flood(profile, can_id, count, flood):
-    frames = added(DRIVE, 12 + np.arange(count) / 900, EXTENDED | can_id)
-    assert alerts(alone(profile, "flood", frames)) == [(None, "flood")] * flood
+@pytest.mark.parametrize("can_id", [0x19EE0304, 0x09EE0304, 0x1FFFFFFF])
+def test_frames_that_only_have_a_fast_packets_id_flood_like_any_other(profile, can_id):
+    frames = added(DRIVE, 12 + np.arange(64) / 900, EXTENDED | can_id)
+    assert alerts(alone(profile, "flood", frames)) == [(None, "flood")]
 
 
 def test_a_frame_that_is_sent_twice_is_no_burst(profile):
