@@ -111,13 +111,18 @@ MOVED = {
     "training.corpus": "training.data.corpus",
     "training.coverage": "training.learning.coverage",
     "training.dbc": "training.data.dbc",
+    "training.data.dbc_encoding": "firmware_py.dbc.encoding",
+    "training.data.dbc_file": "firmware_py.dbc.file",
+    "training.data.dbc_statements": "firmware_py.dbc.statements",
+    "training.data.dbc:FIRST_BROADCAST_FORMAT": "firmware_py.dbc.naming:FIRST_BROADCAST_FORMAT",
+    "training.data.dbc:NO_SENDER": "firmware_py.dbc.naming:NO_SENDER",
     "firmware_py.checks.timing.flood:FAST_PACKET_FRAMES": (
         "firmware_py.preprocess.fast_packets:ID_BURST"
     ),
     "firmware_py.checks.timing.rate:MAX_DITHER": "firmware_py.checks.timing.features:MAX_DITHER",
     "firmware_py.checks.timing.rate:surplus": "firmware_py.preprocess.schedules:surplus",
     "firmware_py.checks.signals.replay:payload_hashes": "firmware_py.can.fields:payload_hashes",
-    "training.data.dbc:MAX_BYTES": "training.data.dbc_file:MAX_BYTES",
+    "training.data.dbc:MAX_BYTES": "firmware_py.dbc.file:MAX_BYTES",
     **{
         f"firmware_py.logs.pcap:{name}": f"firmware_py.logs.pcap_packets:{name}"
         for name in (

@@ -18,7 +18,7 @@ from training.learners import PER_ID, WHOLE_BUS
 from training.learning.options import MODELS
 
 RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib"}
-RUNTIME |= {"paho", "asammdf"}  # extras
+RUNTIME |= {"paho", "asammdf", "cantools"}  # extras
 TRAINING = RUNTIME | {
     "training",
     "sklearn",
@@ -26,7 +26,6 @@ TRAINING = RUNTIME | {
     "joblib",
     "threadpoolctl",
     "tqdm",
-    "cantools",
     "matplotlib",
     "distributed",
 }
@@ -44,7 +43,7 @@ ALLOWED = {
 # A package's folders and loose modules, lowest first. Each may import only those before it.
 LAYERS = {
     "firmware_py": "moved errors host frames events can config model preprocess checks decide "
-    "engine bundle logs sources sinks runtime cli",
+    "engine bundle dbc logs sources sinks runtime cli",
     "training": "data simulator detectors learners learning evaluation paper report cli",
     "export": "onnx_graph converters write summary cli",
     "deploy": "board packaging card remote fleet evidence cli",

@@ -85,10 +85,10 @@ def _recorded(amounts: Event) -> str:
 def _subject(incident: Event) -> str:
     get = incident.get
     name = f" {get('message')}" if "message" in incident else ""
-    sender = f" from {get('sender')}" if "sender" in incident else ""
+    name += f" from {get('sender')}" if "sender" in incident else ""
     if isinstance(source := get("source_address"), int):
         name += f" (PGN {get('pgn')}, source 0x{source:02X})"
-    subject = f"{_channel(incident)}{get('can_id') or 'bus'}{name}{sender}"
+    subject = f"{_channel(incident)}{get('can_id') or 'bus'}{name}"
     return f"#{get('incident')} {subject} {get('reason')}"
 
 

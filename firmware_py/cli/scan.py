@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from firmware_py import cli
 from firmware_py.cli.entry import explain, skip_mf4_support
 from firmware_py.cli.parser import EXIT_ERROR
+from firmware_py.config import reading
 from firmware_py.errors import LogError
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 EXIT_ALERT = 1
 # A program may have made its arguments itself, without the flags that are newer than it.
 DEFAULTS = dict.fromkeys(
-    ("suppress", "workshop", "text", "fail_on_alert", "anomalies_as_alerts", "explain")
+    ("suppress", "workshop", "text", "fail_on_alert", "anomalies_as_alerts", "explain", "dbc")
 )
 
 
@@ -37,6 +38,7 @@ def configure(parser: cli.Parser) -> None:
     add("--bundle", type=Path, required=True, metavar="DIR")
     cli.add_channel(parser)
     cli.add_suppress(parser)
+    reading.add_dbc_flags(parser, "name messages and signals from this file, not the bundle's")
     add("--workshop", action="store_true", help="it was recorded in one: diagnostics are notices")
     add("--text", action="store_true", help="print lines for a person, in place of JSON")
     add(
@@ -67,6 +69,7 @@ def _can_id(text: str) -> int:
 def execute(args: argparse.Namespace) -> int:
     from firmware_py.bundle.folder import load_chosen
     from firmware_py.bundle.suppressions import entries_for_today, warn_of_unknown_ids
+    from firmware_py.dbc.naming import with_names
     from firmware_py.logs import find_logs
     from firmware_py.logs.pulled import run_of_clip
     from firmware_py.model.profile import with_setting
@@ -76,6 +79,7 @@ def execute(args: argparse.Namespace) -> int:
     if not any(map(_is_mf4, paths)):
         skip_mf4_support()
     profiles = with_setting(load_chosen(args.bundle, args.channel), args.anomalies_as_alerts)
+    profiles = with_names(profiles, args.dbc)
     entries = entries_for_today(args.suppress, profiles)
     output, failed = _Output(args.text, bool(args.more) or paths != [args.log]), False
     unjudged: list[str] = []

@@ -1,4 +1,4 @@
-"""Evidence as an event's fields, with the names that a DBC file gave to the bundle."""
+"""Evidence as an event's fields, with the names that a DBC file or a standard gives."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from firmware_py.can import j1939
+from firmware_py.can.pgn_names import StandardNames
 from firmware_py.checks.base import BUS, Check, Evidence, Flags
 from firmware_py.decide.aggregate import MAX_IDS_LISTED
 from firmware_py.frames import Array, format_id
@@ -31,6 +32,7 @@ SIGNALS = np.dtype(
     ]
 )
 BIG_ENDIAN, SIGNED, FLOAT = 1, 2, 4
+RANGE_END = 8  # in `mux_kind`: the row before holds for all values from its own up to this row's
 
 
 def signal_bits(start: int, width: int, kind: int) -> list[int]:
@@ -47,23 +49,25 @@ def own_bits(row: Array) -> list[int]:
 def find_signal(signals: Array, bits: list[int], payload: bytes) -> Array | None:
     """The row of the signal in this payload that shares the most with these bits."""
     best, best_share = None, 0.0
-    outer = signals[signals["width"] == 0]
-    for row in signals[signals["width"] > 0]:
+    ends = signals["mux_kind"] & RANGE_END != 0
+    last = np.where(np.roll(ends, -1), np.roll(signals["mux_value"], -1), signals["mux_value"])
+    outer = (signals["width"] == 0) & ~ends
+    for at in ((signals["width"] > 0) & ~ends).nonzero()[0].tolist():
+        row = signals[at]
         own = own_bits(row)
         share = len({*own} & {*bits}) / len({*own, *bits})
         if share > best_share and max(own) < 8 * len(payload):
             levels: dict[tuple[int, ...], bool] = {}
-            for level in (row, *outer[outer["name"] == row["name"]]):
-                mux = tuple(int(level[f"mux_{part}"]) for part in ("start", "width", "kind"))
-                levels[mux] = levels.get(mux) or _holds(
-                    payload, signal_bits(*mux), level["mux_value"]
-                )
+            for n in (at, *(outer & (signals["name"] == row["name"])).nonzero()[0]):
+                mux = tuple(int(signals[n][f"mux_{part}"]) for part in ("start", "width", "kind"))
+                values = range(int(signals[n]["mux_value"]), int(last[n]) + 1)
+                levels[mux] = levels.get(mux) or _holds(payload, signal_bits(*mux), values)
             best, best_share = (row, share) if all(levels.values()) else (best, best_share)
     return best
 
 
-def _holds(payload: bytes, bits: list[int], value: int) -> bool:
-    return max(bits, default=0) < 8 * len(payload) and _raw(payload, bits) == int(value)
+def _holds(payload: bytes, bits: list[int], values: range) -> bool:
+    return max(bits, default=0) < 8 * len(payload) and _raw(payload, bits) in values
 
 
 def physical_value(row: Array, payload: bytes) -> float:
@@ -82,6 +86,8 @@ def text(stored: Any) -> str:
 class Names:
     def __init__(self, profile: Profile) -> None:
         self._messages = profile.tables.get("messages", np.zeros(0, MESSAGES))
+        is_proven = len(profile.tables.get("j1939", ()))
+        self._standard = StandardNames(profile.ids["can_id"].tolist()) if is_proven else None
         self._signals = profile.tables.get("signals", np.zeros(0, SIGNALS))
 
     def fields(
@@ -106,11 +112,16 @@ class Names:
                 fields.update(check.context(position, can_id))
         return evidence, fields
 
+    def of(self, can_id: int) -> tuple[str, str]:
+        """The message and its sender, or empty text. The file's names come first."""
+        message, sender = self._standard.of(can_id) if self._standard else ("", "")
+        for row in self._messages[self._messages["can_id"] == can_id]:
+            return text(row["name"]) or message, text(row["sender"]) or sender
+        return message, sender
+
     def describe(self, can_id: int, evidence: Evidence) -> dict[str, Any]:
         """The alert's `message`, `sender`, `signal`, `value` and `unit`, where they are known."""
-        fields: dict[str, Any] = {}
-        for message in self._messages[self._messages["can_id"] == can_id]:
-            fields.update(message=text(message["name"]), sender=text(message["sender"]))
+        fields: dict[str, Any] = dict(zip(("message", "sender"), self.of(can_id), strict=True))
         if evidence.field is not None and evidence.payload is not None:
             signals = self._signals[self._signals["can_id"] == can_id]
             row = find_signal(signals, evidence.field.bits, evidence.payload)

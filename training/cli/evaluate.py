@@ -168,6 +168,7 @@ def _warn_of_unknown_ids(
 def _with_bundle(args: argparse.Namespace) -> _Found:
     from firmware_py.bundle.folder import load_chosen
     from firmware_py.bundle.suppressions import entries_for_today
+    from firmware_py.dbc.naming import with_names
     from firmware_py.logs.pulled import journal_of
     from firmware_py.model.profile import with_setting
     from training.data import road
@@ -176,12 +177,13 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
     from training.evaluation.simulation import simulate
     from training.learning import cluster
 
-    plain = options.Options(channel=args.channel, seed=args.seed * args.simulate)
+    plain = options.Options(channel=args.channel, seed=args.seed * args.simulate, dbc=args.dbc)
     if options.from_arguments(args) != plain:
         raise PirdError("--bundle is already trained; give the training flags to export instead")
     sources = [found for source in (args.source, *args.more) for found in matches(source)]
     paths = list(dict.fromkeys(log for source in sources for log in road.logs_in(source)))
     profiles = with_setting(load_chosen(args.bundle, args.channel), args.anomalies_as_alerts)
+    profiles = with_names(profiles, args.dbc)
     journals = list(dict.fromkeys(filter(None, map(journal_of, sources))))
     if args.baseline and not journals:
         raise PirdError("--baseline is for a journal; give a folder that `deploy pull` filled")

@@ -39,9 +39,7 @@ class Change:
 
 def protection(profile: Profile) -> list[dict[str, Any]]:
     """A row for each trained ID."""
-    messages = {
-        int(row["can_id"]): names.text(row["name"]) for row in profile.tables.get("messages", ())
-    }
+    named = names.Names(profile)
     origin, rules = profile.origin, _rules(profile)
     raises, promoted = claims(profile), _promoted(profile)
     updated = {
@@ -50,7 +48,7 @@ def protection(profile: Profile) -> list[dict[str, Any]]:
     return [
         {
             "can_id": (name := format_id(can_id)),
-            "message": messages.get(can_id),
+            "message": named.of(can_id)[0] or None,
             "period_ms": period_us / 1000 or None,
             "frames": frames,
             "seconds": round(frames * period_us / US) if period_us else None,

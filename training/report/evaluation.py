@@ -146,10 +146,7 @@ def _coverage(profile: Profile) -> Iterator[Element]:
         yield el("p", threats.bus_sentence(profile))
         yield table(threats.ID_HEADER, threats.by_id(profile))
     yield el("h3", "Which checks are armed on which IDs")
-    armed, ids = coverage(profile), profile.ids
-    messages = {
-        row["can_id"]: names.text(row["name"]) for row in profile.tables.get("messages", ())
-    }
+    armed, ids, named = coverage(profile), profile.ids, names.Names(profile)
     counts = ", ".join(f"{name} {column.sum()}" for name, column in armed.items())
     whole = ", ".join(bus_checks(profile))
     yield el(
@@ -157,7 +154,7 @@ def _coverage(profile: Profile) -> Iterator[Element]:
     )
     rows = (
         [
-            f"{format_id(int(row['can_id']))} {messages.get(row['can_id'], '')}",
+            f"{format_id(can_id := int(row['can_id']))} {named.of(can_id)[0]}",
             f"{row['period_us'] / 1000:.0f}" if row["period_us"] else None,
             *("\N{BLACK CIRCLE}" * bool(column[slot]) for column in armed.values()),
         ]

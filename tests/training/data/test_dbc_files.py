@@ -8,12 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from firmware_py.dbc import file as dbc_file
 from firmware_py.decide import names
 from firmware_py.errors import PirdError
 from firmware_py.frames import parse_id
 from firmware_py.logs import load_log
 from tests.support import INPUTS, raised, scan
-from training.data import dbc_file
 from training.data.dbc import Database
 from training.learning.learn import learn
 from training.learning.options import Options
@@ -104,6 +104,35 @@ def test_a_fuzzed_file_loads_or_is_refused(tmp_path, data):
         assert set(database.tables(ids)["messages"]["can_id"]) == set(database.hints(ids))
     except PirdError as error:
         assert "fuzzed" in str(error)
+
+
+def test_a_wide_range_of_a_multiplexer_stays_a_range(tmp_path):
+    (tmp_path / "a.dbc").write_text(
+        "BO_ 450 Pump: 8 ECU\n"
+        ' SG_ Page M : 0|32@1+ (1,0) [0|0] "" GW\n'
+        ' SG_ Low m0 : 32|8@1+ (1,0) [0|0] "" GW\n'
+        ' SG_ High m700000 : 32|8@1+ (1,0) [0|0] "" GW\n'
+        "SG_MUL_VAL_ 450 Low Page 0-655350, 655360-655361;\n"
+        "SG_MUL_VAL_ 450 High Page 700000-99999999999;\n"
+    )
+    rows = signals_of(tmp_path / "a.dbc", 450)
+    pages = (0, 300, 655_350, 655_351, 655_361, 700_000, 2**32 - 1)
+    found = [names.find_signal(rows, [*range(32, 40)], n.to_bytes(8, "little")) for n in pages]
+    assert [None if row is None else names.text(row["name"]) for row in found] == [
+        *("Low", "Low", "Low", None, "Low", "High", "High")
+    ]
+    assert len(rows) == 7
+
+
+def test_past_the_limit_of_trials_no_sound_message_is_dropped(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(dbc_file, "MAX_TRIALS", 20)
+    sound = "".join(SOUND.replace("450", str(number)) for number in range(1, 31))
+    (tmp_path / "a.dbc").write_text(sound + "CM_ BO_ x;\n" * 30)
+    assert len(dbc_file.load(tmp_path / "a.dbc").messages) == 30
+    assert "after 20 trials, the limit" in caplog.text
+    (tmp_path / "a.dbc").write_text(sound.replace("0|16", "0|x", 15))
+    with pytest.raises(PirdError, match="20 trials, the limit"):
+        dbc_file.load(tmp_path / "a.dbc")
 
 
 def test_a_message_that_is_declared_twice_gets_a_warning(tmp_path, caplog):

@@ -6,13 +6,15 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from firmware_py.dbc.encoding import decode
+from firmware_py.dbc.ranges import pack_ranges
+from firmware_py.dbc.statements import Repairer, Statement, statements
 from firmware_py.errors import PirdError
-from training.data.dbc_encoding import decode
-from training.data.dbc_statements import Repairer, Statement, statements
 
 if TYPE_CHECKING:
     from cantools.database.can import Database
@@ -29,6 +31,8 @@ DEFINITIONS = ("BA_DEF_", "BA_DEF_DEF_", "BA_DEF_REL_", "BA_DEF_DEF_REL_")
 
 
 def load(path: Path, encoding: str | None = None) -> Database:
+    if not find_spec("cantools"):
+        raise PirdError("reading a DBC file needs cantools; run `pip install '.[dbc]'`")
     if path.stat().st_size > MAX_BYTES:
         raise PirdError(f"{path} is over {MAX_BYTES >> 20} MB; give the DBC file of one bus")
     text = re.sub(r"\r*\n|\r", "\n", decode(path, path.read_bytes(), encoding)).rstrip("\0\x1a")
@@ -57,7 +61,7 @@ def _parse(text: str) -> Database:
 
     database = Database(strict=False)
     try:
-        database.add_dbc_string(text + "\n")
+        database.add_dbc_string(pack_ranges(text) + "\n")
     except Exception as error:  # the parser lets many kinds through
         raise ValueError(" ".join(str(error).split())[:200]) from error
     return database
@@ -78,6 +82,11 @@ class _Salvage:
         for statement in found:
             repairer.repair(statement)
         self._sift_messages(found)
+        if self._trials > MAX_TRIALS:
+            raise PirdError(
+                f"{self._path} has so many faulty messages that {MAX_TRIALS:,} trials, the limit, "
+                "do not find them all; mend it, or give a file of this bus's messages only"
+            )
         declared = [s for own in self._messages.values() for s in own]
         for keyword in DEFINITIONS:
             own = [statement for statement in found if statement.keyword == keyword]
@@ -89,6 +98,12 @@ class _Salvage:
         if not declared or not self._loads(kept, always=True):
             return None
         self._warn(found, kept)
+        if self._trials > MAX_TRIALS:
+            logger.warning(
+                "%s: every message is kept, but after %d trials, the limit, sound comments and "
+                "attributes were skipped with the faulty ones",
+                *(self._path, MAX_TRIALS),
+            )
         database = _parse(_text(kept))
         _put_names_back(database, repairer.originals)
         return database
@@ -120,13 +135,13 @@ class _Salvage:
         """Those that load, found by halving."""
         if not items or self._loads(as_file(items)):
             return items
-        if len(items) == 1 or self._trials >= MAX_TRIALS:
+        if len(items) == 1 or self._trials > MAX_TRIALS:
             return []
         half = len(items) // 2
         return self._sift(items[:half], as_file) + self._sift(items[half:], as_file)
 
     def _loads(self, parts: list[Statement], always: bool = False) -> bool:
-        self._trials += 1
+        self._trials += not always
         try:
             return bool((always or self._trials <= MAX_TRIALS) and _parse(_text(parts)))
         except ValueError:
