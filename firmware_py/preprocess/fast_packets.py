@@ -135,8 +135,8 @@ class Assembler:
             hidden = message is None
         else:  # no check reads its bytes, so its first frame can stand for it
             hidden = bool(packet.whole >> index & 1)
-            hidden |= not index and pgn_of(can_id) in nmea2000.DESCRIPTIONS
-            packet.ends(index, frame[1:])
+            opens = not (packet.ends(index, frame[1:]) or index or packet.broken > 1)
+            hidden |= opens and pgn_of(can_id) in nmea2000.DESCRIPTIONS
         # Both pay, whether or not the other has anything left.
         if packet.allowance.covers(t_us) & self._allowance.covers(t_us):
             return hidden, message
