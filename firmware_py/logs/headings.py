@@ -84,7 +84,7 @@ def find_roles(cells: Sequence[str]) -> Roles:
 
 def _plain(heading: str) -> str:
     """asammdf writes CAN_DataFrame.ID."""
-    return re.sub(r"[\W_]", "", re.sub(r".*Frame\.", "", heading)).lower()
+    return re.sub(r"[\W_]", "", heading.lower().rpartition("frame.")[2])
 
 
 def _places(given: str, names: list[str]) -> range:

@@ -78,9 +78,9 @@ class Table(TableParser):
         self.unit = self.unit or (noted if noted in reading.UNITS else self._find_unit(times))
         self._labelled = self._has_labels({self.whole(c, "label").lower() for c in rows} - {""})
         # asammdf writes either lists of bytes and decimal IDs, or both in hex.
-        if "CAN_DataFrame" in first and rows and self.cell(rows[0], "data").startswith("["):
+        if "can_dataframe" in first.lower() and rows and self.cell(rows[0], "data").startswith("["):
             self._roles.notes |= {"id": "dec", "data": "dec"}
-        elif "CAN_DataFrame" in first:
+        elif "can_dataframe" in first.lower():
             self._roles.notes |= {"id": "hex", "data": "hex"}
         self._base = self._find_base({self.cell(cells, "id") for cells in rows} - {""})
         self._decimal = self._has_decimal_bytes(

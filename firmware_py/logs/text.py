@@ -30,6 +30,7 @@ _SECONDS = re.compile(r"(-?)([0-9]{1,11})(?:[.,]([0-9]*))?")
 _COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _NOT_A_NUMBER = re.compile(r"(?:invalid literal for int|could not convert string)[^:]*: (.*)")
 _FRACTION = re.compile(r"\d[.,]\d{3}")
+_ID_AND_LENGTH = re.compile(r"[,;][\dA-F]{3,8}[,;]\d[,;]", re.I)
 _DATA = re.compile(r"\b[\dA-F]{3,8}#|\b[RT]x\b|(?:[ ,;\t][\dA-F]{2}\b){2}|\b[\dA-F]{16}", re.I)
 _CUT = re.compile(r"(.{60}).+", re.DOTALL)
 
@@ -108,9 +109,11 @@ def no_frames_for_long(path: Path, number: int) -> LogError:
 
 
 def looks_like_a_frame(line: str) -> bool:
-    """In any format: a time with a fraction, and after it some data in hex."""
+    """In any format: a time with a fraction, and after it some data in hex. Where either is
+    damaged, an ID and a length between commas show it too.
+    """
     time = _FRACTION.search(line)
-    return bool(time and _DATA.search(line, time.end()))
+    return bool((time and _DATA.search(line, time.end())) or _ID_AND_LENGTH.search(line))
 
 
 def no_timestamps(path: Path) -> LogError:

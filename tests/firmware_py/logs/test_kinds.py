@@ -99,8 +99,9 @@ def test_asc_lines_of_can_fd(read, words, length):
         (SAMPLES["Vector ASC"] + "1.030000 1 1A4 TxRq d 2 01 02\n", "1 requests to send"),
         ("0.900000 can0 1A4#0A0B\n" + SAMPLES["candump log"], "1 line(s) before line 2 look like"),
         (SAMPLES["Kvaser CanKing"] + "0 1A4 F 12 1 2 3 4 5 6 7 8 1.030000 R\n", "cut short"),
+        ("NaN,01A4,2,0A 0B\n" + SAMPLES["candump log"], "1 line(s) before line 2 look like"),
     ],
-    ids=["unknown", "request", "title", "unfinished"],
+    ids=["unknown", "request", "title", "unfinished", "no time"],
 )
 def test_no_line_that_looks_like_a_frame_is_skipped_in_silence(read, caplog, text, words):
     assert (rows(read(text)), words in caplog.text) == (FRAMES, True)
