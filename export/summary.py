@@ -57,7 +57,7 @@ def summarize_update(old: Profile, result: Relearned, folder: Path) -> str:
     if others := sorted({alarm.misfire.can_id for alarm in result.others}):
         lines += [
             "",
-            f"The new captures still raise alerts on {_listed(others)}, such as: "
+            f"The new captures still raise incidents on {_listed(others)}, such as: "
             f"{result.others[0].text}. If those IDs have changed too, add them to --ids.",
         ]
     return _filled(lines, *_suspects(result.fresh.suspects), _verdict_so_far(old))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from firmware_py.can import isotp
-from firmware_py.frames import Array
+from firmware_py.frames import US, Array
 
-READ_CODES, READ_PACKETS = 0xA9, 0xAA
+READ_CODES = 0xA9
+PACKETS_US = 6 * US  # an ECU stops sending them 5 s after its tester's last word
 TO_ALL = 0x101
 # Each ECU's ID for requests, and the one for these answers.
 ANSWER_IDS = dict(
@@ -22,15 +23,12 @@ def is_answer_id(can_id: Array) -> Array:
     return found
 
 
-def expected(can_id: int, start: isotp.Start) -> dict[int, frozenset[int]]:
-    """The IDs on which a request may be answered so, with the bytes that those frames begin with:
-    the sub-function for fault codes, and otherwise the number of a packet that it asks for.
+def asked_of(can_id: int, service: int) -> dict[int, int]:
+    """The IDs on which a request may be answered so, each with the ID that asked. Any
+    request counts, as the packets that it keeps going may have been asked for before we listened.
+    Only OBD's ID for all ECUs is too common for that.
     """
-    if start.head[0] not in (READ_CODES, READ_PACKETS):
-        return {}
-    if start.head[0] == READ_CODES:
-        firsts = frozenset(start.head[1:2])
-    else:  # a long list goes on in frames that are not read; 0 confirms a stop
-        firsts = frozenset(b"\0" + start.head[2:]) if start.whole else frozenset(range(256))
-    to_all = can_id in (TO_ALL, isotp.OBD_TO_ALL)
-    return {own: firsts for asked, own in ANSWER_IDS.items() if to_all or asked == can_id}
+    to_all = can_id == TO_ALL or (can_id == isotp.OBD_TO_ALL and service == READ_CODES)
+    if to_all:
+        return dict.fromkeys(ANSWER_IDS.values(), can_id)
+    return {ANSWER_IDS[can_id]: can_id} if can_id in ANSWER_IDS else {}

@@ -131,7 +131,8 @@ def _introduction(can_id: int, profile: Profile) -> Iterator[str]:
     ids = profile.ids
     for frames, period_us in ids[ids["can_id"] == can_id][["frames", "period_us"]].tolist():
         pace = f"every {period_us / 1000:.1f} ms" if period_us else "on no schedule"
-        seen = f"Training saw {frames:,} frames of it, {pace}."
+        is_fast = any(row["can_id"] == can_id for row in profile.tables.get("fast_packets", ()))
+        seen = f"Training saw {frames:,} {'whole messages' if is_fast else 'frames'} of it, {pace}."
         yield seen if frames else "Only a clip or a short capture showed it, which arms no rule."
     if can_id not in ids["can_id"]:
         yield "Training never saw it, so only the checks of the whole bus watch it."

@@ -32,7 +32,7 @@ MAX_UNTRAINED = 1024  # IDs that are followed at a time
 SPARE_RATE = 300  # frames/s: all of AIS's 75 slots a second, as position reports
 RATE_MARGIN = 1.5  # on the trained rate
 ID_BURST = 4 * MAX_FRAMES  # a device that is asked for its lists sends a few whole messages
-BUS_BURST = 50 * 40  # the most devices on one backbone, each with its product data and its lists
+BUS_BURST = 50 * 60  # the most devices on one backbone, each with its product data and its lists
 
 
 class _Allowance:
@@ -52,7 +52,9 @@ class _Allowance:
 
 @dataclass(slots=True)
 class _Packet:
-    """An ID's latest message, as far as it has come."""
+    """An ID's latest message, as far as it has come. Where a fragment is missing, it has the bytes
+    of the message before.
+    """
 
     allowance: _Allowance
     content: bytearray = field(default_factory=lambda: bytearray(1 + MAX_BYTES))  # its size first
@@ -60,30 +62,38 @@ class _Packet:
     sequence: int = -1
     seen: int = 0  # a bit for each index
     whole: int = 0  # those that make it whole; 0 without its first frame
+    told: bool = True  # it has been handed on
     broken: int = 0  # messages in a row that stayed unfinished
 
-    def begins(self, t_us: int, sequence: int, index: int) -> bool:
-        """Whether this frame belongs to another message, which then becomes the latest."""
-        late, self.last_us = abs(t_us - self.last_us) > TIMEOUT_US, t_us
-        is_open = self.seen and not late
-        if is_open and index and sequence == self.sequence and not self.seen >> index & 1:
-            return False
-        self.broken = self.broken + 1 if is_open else 0
-        self.sequence, self.seen, self.whole = sequence, 0, 0
-        return True
+    def awaits(self, t_us: int, sequence: int, index: int) -> bool:
+        return self._is_own(t_us, sequence) and bool((self.whole & ~self.seen) >> index & 1)
 
-    def ends(self, index: int, part: bytes) -> bool:
-        self.content[index * FRAME_BYTES : (index + 1) * FRAME_BYTES] = part
+    def take(self, t_us: int, sequence: int, index: int, part: bytes) -> bytes | None:
+        """The message that this frame ends, or cuts short."""
+        place, cut = slice(index * FRAME_BYTES, (index + 1) * FRAME_BYTES), None
+        is_repeat = self.seen >> index & 1
+        if not self._is_own(t_us, sequence) or (is_repeat and not (index and self.whole)):
+            is_open = not self.told and abs(t_us - self.last_us) <= TIMEOUT_US
+            self.broken = self.broken + 1 if is_open else 0
+            # One unfinished message is a lost frame. More are judged, or they could hide a forger.
+            cut = self._message() if self.broken > 1 else None
+            self.sequence, self.seen, self.whole, self.told = sequence, 0, 0, False
+        elif is_repeat and part != self.content[place]:  # a rival's version: both are judged
+            cut = None if self.told else self._message()
+            self.seen, self.told = self.seen & ((1 << index) - 1), False
+        self.content[place], self.last_us = part, t_us
         self.seen |= 1 << index
         if not index:
             self.whole = (1 << nmea2000.frames_for(min(part[0], MAX_BYTES))) - 1
-        if ended := bool(self.whole) and self.seen & self.whole == self.whole:
-            self.seen = self.whole = 0
-        return ended
+        if self.told or not self.whole or self.whole & ~self.seen:
+            return cut
+        self.told = True
+        return self._message()
 
-    @property
-    def message(self) -> bytes:
-        """Where a fragment is missing, it has the bytes of the message before."""
+    def _is_own(self, t_us: int, sequence: int) -> bool:
+        return sequence == self.sequence and abs(t_us - self.last_us) <= TIMEOUT_US
+
+    def _message(self) -> bytes:
         return bytes(self.content[1 : 1 + min(self.content[0], FD_BYTES)])
 
 
@@ -93,7 +103,8 @@ class Assembler:
         self._trained = {i: _Packet(_Allowance(ID_BURST, rate)) for i, rate in fast.tolist()}
         self._plain = np.array(sorted(set(trained) - set(self._trained)), np.uint32)
         self._untrained: dict[int, _Packet] = {}
-        self._allowance = _Allowance(BUS_BURST, float(fast["rate"].sum()))
+        # Apart, so that strangers who use theirs up do not get a trained ID the blame.
+        self._allowances = _Allowance(BUS_BURST), _Allowance(BUS_BURST, float(fast["rate"].sum()))
 
     @classmethod
     def of(cls, profile: Profile) -> Assembler | None:
@@ -127,20 +138,17 @@ class Assembler:
         packet = self._trained.get(can_id) or self._follow(can_id)
         if packet is None:
             return False, None
-        begins, message = packet.begins(t_us, sequence, index), None
-        if can_id in self._trained:
-            # One unfinished message is a lost frame. More are judged, or they could hide a forger.
-            message = packet.message if begins and packet.broken > 1 else None
-            message = packet.message if packet.ends(index, frame[1:]) else message
+        is_awaited = packet.awaits(t_us, sequence, index)
+        message = packet.take(t_us, sequence, index, frame[1:])
+        if is_trained := can_id in self._trained:
             hidden = message is None
         else:  # no check reads its bytes, so its first frame can stand for it
-            hidden = bool(packet.whole >> index & 1)
-            opens = not (packet.ends(index, frame[1:]) or index or packet.broken > 1)
-            hidden |= opens and pgn_of(can_id) in nmea2000.DESCRIPTIONS
+            opens = not (index or message is not None)
+            hidden = is_awaited or (opens and pgn_of(can_id) in nmea2000.DESCRIPTIONS)
+            message = None
         # Both pay, whether or not the other has anything left.
-        if packet.allowance.covers(t_us) & self._allowance.covers(t_us):
-            return hidden, message
-        return False, message
+        covered = packet.allowance.covers(t_us) & self._allowances[is_trained].covers(t_us)
+        return hidden and covered, message
 
     def _follow(self, can_id: int) -> _Packet | None:
         if can_id not in self._untrained:

@@ -16,7 +16,6 @@ from firmware_py.can import gmlan, isotp, j1939, services
 from firmware_py.can.quota import Quota
 from firmware_py.can.recent import Recent
 from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, XCP_CONNECT
-from firmware_py.can.streams import NEVER
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 
 MAX_IDS = 512  # of each kind of thing that is remembered
@@ -114,8 +113,8 @@ class Sessions:
         # By service and subject; and with None for the subject, the service's latest.
         self._by_service: Recent[tuple[int, bytes | None], Request] = Recent(MAX_IDS, ANSWER_US)
         self._xcp: Recent[int, int] = Recent(2 * MAX_XCP_LINKS, XCP_LINK_US)  # to the command ID
-        self._packets: dict[int, frozenset[int]] = {}  # that GMLAN's answers may begin with, by ID
-        self._asked_us = NEVER  # when a tester last spoke
+        self._packets: Recent[int, int] = Recent(MAX_IDS, gmlan.PACKETS_US)  # to the ID that asked
+        self._harmful: Recent[tuple[int, int], Request] = Recent(MAX_IDS, ANSWER_US)  # unanswered
         self._messages: list[Request | Answer] = []
         # On the usual IDs; and apart, so that a fuzzer does not use theirs up, on all others.
         self._quotas = Quota(MAX_MESSAGES), Quota(MAX_MESSAGES // 2)
@@ -141,7 +140,7 @@ class Sessions:
                 if talker and _plainly_follows(talker, data):
                     fits = self._go_on(talker, t_us, can_id, data)
                 else:
-                    fits = self._read(at, t_us, can_id, data)
+                    fits = self._read(at, t_us, can_id, data) | self._is_packet(t_us, can_id)
                     if quota.spend(t_us, can_id, self._cost(self._messages[before:])):
                         overruns.append((at, quota.messages, quota.sender))
                 member[at] = fits and (is_usual or bool(self._paired.get(can_id, t_us)))
@@ -166,8 +165,6 @@ class Sessions:
 
     def _read(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
         """Whether the frame is one of a session's."""
-        if can_id in self._packets and self._is_packet(t_us, can_id, data):
-            return True
         if data and data[0] >= FIRST_XCP_COMMAND and self._read_xcp(at, t_us, can_id, data):
             return True
         talker = self._talkers.get(can_id, t_us)
@@ -194,15 +191,12 @@ class Sessions:
         asks = start and start.size <= MAX_PROBE_BYTES and start.tidy and isotp.is_reserved(can_id)
         return bool(asks and self._paired.get(can_id, t_us))
 
-    def _is_packet(self, t_us: int, can_id: int, data: bytes) -> bool:
-        """An ECU sends them for as long as the tester keeps its session open."""
-        if (
-            is_asked_for := t_us - self._asked_us <= TALK_US
-            and data[:1]
-            and data[0] in self._packets[can_id]
-        ):
-            self._paired.put(can_id, t_us, True)
-        return bool(is_asked_for)
+    def _is_packet(self, t_us: int, can_id: int) -> bool:
+        """One of GMLAN's unsegmented answers."""
+        if (asker := self._packets.get(can_id, t_us)) is not None:
+            for own in (can_id, asker, gmlan.TO_ALL):
+                self._paired.put(own, t_us, True)
+        return asker is not None
 
     def _take(self, at: int, t_us: int, can_id: int, data: bytes, start: isotp.Start) -> None:
         if answered := services.answered_service(start.head):
@@ -213,11 +207,15 @@ class Sessions:
 
     def _ask(self, request: Request) -> None:
         if request.sound:
-            if request.t_us - self._asked_us > TALK_US:
-                self._packets.clear()
-            self._asked_us = request.t_us
-            for can_id, firsts in gmlan.expected(request.can_id, request.start).items():
-                self._packets[can_id] = self._packets.get(can_id, firsts) | firsts
+            asked = gmlan.asked_of(request.can_id, request.service)
+            if request.can_id == isotp.OBD_TO_ALL:  # it opens few, and keeps all going
+                asked |= dict(self._packets.items(request.t_us))
+            for can_id, asker in asked.items():
+                self._packets.put(can_id, request.t_us, asker)
+            if asked and self._paired.get(gmlan.TO_ALL, request.t_us):  # a reader on its round
+                self._paired.put(request.can_id, request.t_us, True)
+        if request.sound and request.harm:
+            self._harmful.put((request.can_id, request.service), request.t_us, request)
         self._remember(request, request.t_us)
         self._messages.append(request)
 
@@ -234,6 +232,7 @@ class Sessions:
         subject = None if code != AGREED else services.subject(service, start.head)
         latest = (self._by_service.get((service, which), t_us) for which in (subject, None))
         for request in (partner, *latest):
+            request = request and self._gravest(request, t_us, subject)
             matches = request and request.can_id != can_id and self._may_answer(start, request)
             if request and matches and not _distance(request, service, subject):
                 self._pair(Answer(at, t_us, can_id, code, request, False, start.size == 1), request)
@@ -243,6 +242,12 @@ class Sessions:
         self._messages.append(
             Answer(at, t_us, can_id, code, request if mistaken else None, mistaken)
         )
+
+    def _gravest(self, request: Request, t_us: int, subject: bytes | None) -> Request:
+        """An answer that fits a harmful request is its, whatever decoy came after that."""
+        harmful = self._harmful.get((request.can_id, request.service), t_us)
+        fits = harmful and not request.harm and not _distance(harmful, request.service, subject)
+        return harmful if harmful and fits and subject is not None else request
 
     def _may_answer(self, answer: isotp.Start, request: Request) -> bool:
         """Two ordinary messages can pass for a request and its answer. But an ECU answers only a
@@ -262,8 +267,11 @@ class Sessions:
         self._messages.append(answer)
         for can_id in (answer.can_id, request.can_id):
             self._paired.put(can_id, answer.t_us, True)
+        key = request.can_id, request.service
         if answer.code == PENDING:
             self._remember(request, answer.t_us)
+        elif self._harmful.get(key, answer.t_us) is request and not answer.is_bare:
+            self._harmful.forget(key)  # a bare answer may be forged, and the true one still come
 
     def _read_xcp(self, at: int, t_us: int, can_id: int, data: bytes) -> bool:
         """XCP has no IDs of its own, and 0xFF is a common filler: an answered CONNECT shows it."""

@@ -154,3 +154,40 @@ def test_a_gm_code_reader_is_no_incident_nor_are_its_packets_a_foreign_device(pr
     assert incidents(scan(profile, merged(DRIVE, typed(*session), 3, 0.025))) == []
     unasked = scan(profile, merged(DRIVE, typed(*session[8:-2]), 3, 0.025))
     assert incidents(unasked) == [("0x5E8", "rogue")]
+
+
+def session(profile, *messages, gap_s=0.004):
+    frames = (frame(*message.split(" ", 1)) if " " in message else message for message in messages)
+    return scan(profile, merged(DRIVE, typed(*frames), 3, gap_s))
+
+
+@pytest.mark.parametrize(
+    "messages",
+    [
+        ("7DF#1009AA0102030405", "7DF A9 81 12", "550 10 02", "558 50 02 00 32 01 F4"),
+        ("7E0 10 04", "7E8 50", "7E0 10", "7E8 50 04 00 32 01 F4"),
+        ("7E0 10 02", "7E8 50", "7E0 10", "7E8 50 02 00 32 01 F4"),
+        ("241 A5 01", "241 A5 00", "641 E5"),
+    ],
+    ids=["behind a read", "a forged answer", "one that would make it mild", "a decoy"],
+)
+def test_no_dialect_is_a_way_to_hide_a_request(profile, messages):
+    events = session(profile, *messages)
+    assert "high" in [e["severity"] for e in events if e["event"] in ("alert", "escalate")]
+
+
+@pytest.mark.parametrize("to_all", ["101#FE02100400000000", "7DF 10 04"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_wake_up_that_one_ecu_refuses_is_no_incident(profile, to_all, order):
+    assert incidents(session(profile, to_all, *["7E8 50", "7E9 7F 10 12"][::order])) == []
+
+
+def test_gm_readers_that_poll_or_were_there_first_are_no_incident(profile):
+    polling = ["241 AA 01 FE", "541#FE0B000000000000"] * 100
+    every = [m for n in range(0x41, 0x55) for m in (f"2{n:X} A9 81 12", f"5{n:X}#81000000FF000000")]
+    streams = [
+        ["7E0 3E", *(f"5E8#{first:02X}{n:02X}0{n % 7}0000000000" for n in range(70))] * 2
+        for first in (0xFE, 3)
+    ]
+    for messages in (polling, every, *streams):
+        assert incidents(session(profile, *messages, gap_s=0.02)) == []

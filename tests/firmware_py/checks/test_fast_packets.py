@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from firmware_py.can import nmea2000
 from firmware_py.engine import Engine
 from firmware_py.frames import EXTENDED, US, FrameBatch
-from firmware_py.preprocess.fast_packets import FAST_PACKETS, Assembler
+from firmware_py.preprocess.fast_packets import BUS_BURST, FAST_PACKETS, SPARE_RATE, Assembler
 from tests.support import alerts, incidents, of_kind, scan
 from training.learning.learn import Source, learn_from
 from training.learning.options import Options
@@ -102,7 +102,7 @@ def test_a_few_long_messages_on_a_new_id_are_no_flood_and_many_are(known, priori
 def test_a_flood_of_sound_messages_from_many_addresses_is_an_alert(known):
     answers = [(id_of(126996, n % 250, 0), (bytes(134), 0)) for n in range(300)]
     first, *_ = of_kind(scan(known, boat(more=in_turn(answers))), "alert")
-    assert first["t"] < 22
+    assert first["t"] < 20 + BUS_BURST / (US / FRAME_US - SPARE_RATE) + 0.25
 
 
 @pytest.mark.parametrize("parts", [slice(None), slice(0, 1), slice(2, 3)])
@@ -113,6 +113,30 @@ def test_forged_messages_or_only_their_fragments_are_an_alert(known, parts):
         for n, part in enumerate(nmea2000.fragments(b"\x55" * 26, 3)[parts])
     ]
     assert [can_id for can_id, _ in alerts(scan(known, boat(more=forged)))] == ["0x09F20102"]
+
+
+@pytest.mark.parametrize("forged", [slice(1, 4), slice(3, 4)])
+def test_fragments_that_race_the_true_ones_are_a_second_sender(known, forged):
+    frames = boat()
+    firsts = frames[(frames.can_id == ENGINE) & (frames.data[:, 0] % 32 == 0)]
+    more = [
+        (t_us + 100 * (n + 1), ENGINE, part)
+        for t_us, head in zip(firsts.t_us[200:230], firsts.data[200:230, 0], strict=True)
+        for n, part in enumerate(nmea2000.fragments(b"\x55" * 26, head >> 5)[forged])
+    ]
+    assert [can_id for can_id, _ in alerts(scan(known, boat(more=more)))] == ["0x09F20102"]
+
+
+def test_a_receiver_that_swaps_the_first_two_fragments_raises_nothing(known):
+    frames = boat()
+    rows = (frames.can_id == ENGINE).nonzero()[0].reshape(-1, 4)
+    frames.data[rows[:, :2]] = frames.data[rows[:, 1::-1]]
+    assert incidents(scan(known, frames)) == []
+
+
+def test_strangers_who_use_up_their_allowance_get_no_trained_id_the_blame(known):
+    answers = [(id_of(126996, n % 250), (bytes(134), 0)) for n in range(400)]
+    assert {can_id for can_id, _ in alerts(scan(known, boat(more=in_turn(answers))))} == {None}
 
 
 def test_a_lie_in_a_later_fragment_is_noticed_at_its_place_in_the_message(known):

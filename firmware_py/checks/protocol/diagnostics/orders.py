@@ -11,7 +11,7 @@ from collections.abc import Set
 
 import numpy as np
 
-from firmware_py.can import isotp, services
+from firmware_py.can import gmlan, isotp, services
 from firmware_py.can.recent import Recent, Tally
 from firmware_py.can.services import AGREED, PENDING, SERVICES, XCP, Reading
 from firmware_py.can.streams import NEVER
@@ -150,12 +150,16 @@ class Orders:
         if answer.mistaken:
             if self._withdraw(request, answer):
                 self._doubt(answer, request, "the ECU answered a request that differs in one bit")
-        elif answer.code == AGREED or (
-            request.harm and request.sound and request.can_id not in self._ordinary
-        ):
+        elif answer.code == AGREED or self._refusal_tells(request):
             self._withdraw(request, answer)
             if _readings(request, answer)[0].harm:
                 self._findings.add(answer.position, self._finding(request, answer))
+
+    def _refusal_tells(self, request: Request) -> bool:
+        """One ECU's says nothing of a request to all, which another may show to be harmless."""
+        to_all = isotp.is_functional(request.can_id) or request.can_id == gmlan.TO_ALL
+        is_meant = request.harm and request.sound and request.can_id not in self._ordinary
+        return bool(is_meant) and not (to_all and _may_prove_harmless(request))
 
     def _withdraw(self, request: Request, answer: Answer) -> bool:
         """Whether the request still awaited this answer, which says what was really asked."""
