@@ -26,7 +26,8 @@ TRAIN_EXTRA = {
     "cantools",
     "matplotlib",
 }
-EXTRAS = {**dict.fromkeys(TRAIN_EXTRA, "train"), "paho": "mqtt", "distributed": "dask"}
+EXTRAS = dict.fromkeys(TRAIN_EXTRA, "train") | {"paho": "mqtt", "distributed": "dask"}
+EXTRAS["cantools"] = "dbc"  # which is all that `scan --dbc` needs
 
 
 class _Diagnostics(logging.Formatter):

@@ -6,7 +6,6 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -31,8 +30,6 @@ DEFINITIONS = ("BA_DEF_", "BA_DEF_DEF_", "BA_DEF_REL_", "BA_DEF_DEF_REL_")
 
 
 def load(path: Path, encoding: str | None = None) -> Database:
-    if not find_spec("cantools"):
-        raise PirdError("reading a DBC file needs cantools; run `pip install '.[dbc]'`")
     if path.stat().st_size > MAX_BYTES:
         raise PirdError(f"{path} is over {MAX_BYTES >> 20} MB; give the DBC file of one bus")
     text = re.sub(r"\r*\n|\r", "\n", decode(path, path.read_bytes(), encoding)).rstrip("\0\x1a")

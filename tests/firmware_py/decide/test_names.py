@@ -1,13 +1,14 @@
 """Names in alerts without a new bundle: from the standards, or from a DBC file given late."""
 
 import re
+import sys
 
 import numpy as np
 import pytest
 
 from firmware_py.can import pgn_names
 from firmware_py.cli.display import show
-from firmware_py.dbc import file as dbc_file
+from firmware_py.cli.entry import explain
 from firmware_py.dbc.naming import with_names
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, FrameBatch
@@ -88,6 +89,7 @@ def test_a_dbc_file_of_another_bus_is_refused(bundle, forged_log, tmp_path):
 def test_a_dbc_file_needs_one_bus_and_cantools(profile, monkeypatch):
     with pytest.raises(PirdError, match="choose among can0, can1 with --channel"):
         with_names({"can0": profile, "can1": profile}, DBC)
-    monkeypatch.setattr(dbc_file, "find_spec", lambda name: None)
-    with pytest.raises(PirdError, match=r"pip install '.\[dbc\]'"):
+    monkeypatch.setitem(sys.modules, "cantools.database.can", None)
+    with pytest.raises(ModuleNotFoundError) as missing:
         with_names({None: profile}, DBC)
+    assert "pip install '.[dbc]'" in explain(missing.value)
