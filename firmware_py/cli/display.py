@@ -36,7 +36,11 @@ def recorded_time(t_s: float) -> str:
 def show(item: Event | str, colour: bool, when: str | None = None) -> str:
     """`item` is an event, or a remark about the link. `when` defaults to the time of day."""
     kind, text = ("link", item) if isinstance(item, str) else (item["event"], _describe(item))
+    kind = "link" if kind == "online" else kind  # a broker's word on a gateway's connection
     when = time.strftime("%H:%M:%S") if when is None else when
+    if not isinstance(item, str) and "vehicle" in item:
+        alone = f" [{item['iface']}]" if "iface" in item and "channel" not in item else ""
+        text = f"{item['vehicle']}{alone} {text}"
     line = printable(f"{when} " + f"{kind.upper():7} {text}"[:MAX_CHARACTERS])
     kind = kind if isinstance(item, str) or kind != "escalate" else urgency_kind(item)
     return f"\x1b[{COLOURS[kind]}m{line}\x1b[0m" if colour and kind in COLOURS else line
@@ -56,8 +60,10 @@ def _describe(event: Event) -> str:
         seconds = get("duration_s")
         lasted = f"{seconds:.1f}" if isinstance(seconds, float) else seconds
         return f"{_subject(event)}: over after {lasted} s and {get('frames')} frames"
+    if event["event"] == "online":
+        return "is connected" if get("online") else "has stopped" if get("stopped") else "IS LOST"
     if event["event"] == "notice":
-        return f"{_channel(event)}{get('reason')}: {get('detail')}"
+        return f"{_channel(event)}{get('reason')}: {notice_text(event)}"
     parts = [f"{get('frames')} frames", f"{get('dropped')} dropped", f"{get('alerts')} alerts"]
     parts += [f"{get('anomalies')} anomalies"] * ("anomalies" in event)
     parts += [f"{get('suppressed')} flags suppressed"] * bool(get("suppressed"))
@@ -73,6 +79,12 @@ def _describe(event: Event) -> str:
         parts += [f"workshop for {get('workshop_s')} s"] * ("workshop_s" in event)
         parts += [f"open: {_subject(incident)}" for incident in _objects(get("open"))]
     return ", ".join(parts + [f"unsent {get('unsent')}"] * ("unsent" in event))
+
+
+def notice_text(notice: Event) -> str:
+    """Its sentence, which names its ID if it has one."""
+    detail, can_id = str(notice.get("detail")), notice.get("can_id")
+    return detail if not can_id or str(can_id) in detail else f"{can_id}: {detail}"
 
 
 def _recorded(amounts: Event) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path, PurePath
 
 JOURNAL, CAPTURES, DRIVES = "journal", "captures", "drives"
+LAST_STATUS = "status.json"  # in the journal's folder
 
 # A second file of one number, from a card that was written anew, has a mark after the rest.
 _CLIP = re.compile(r"frames-(?:anomaly-)?\d{6,}-([0-9a-f]{8})-\d+[\w-]*\.log(?:\.gz)?", re.ASCII)

@@ -19,6 +19,7 @@ from firmware_py.sinks.base import Sink
 from firmware_py.sinks.captures import Captures
 from firmware_py.sinks.drives import MB, Drives
 from firmware_py.sinks.journal import Journal
+from firmware_py.sinks.last_status import LastStatus
 from firmware_py.sinks.records import FORMATS, Record
 from firmware_py.sinks.serial_port import SerialPort
 from firmware_py.sinks.stdout import Stdout
@@ -26,6 +27,7 @@ from firmware_py.sinks.track import Track
 
 FLUSH_S = 3.0  # how long the sinks get at the end
 NETWORK_HEARTBEAT_S = 60.0  # a vehicle pays for its data
+CHANGED_HEARTBEAT_S = 5.0  # the soonest after the last, for one with news
 
 
 class Reporter:
@@ -42,8 +44,9 @@ class Reporter:
         self._sinks.append(Stdout(self.notify))
         if settings.journal:
             self._sinks.append(Journal(settings.journal, quota_bytes, self.notify))
+        self._heartbeat_s, self._state = -NETWORK_HEARTBEAT_S, tuple[object, ...]()
+        self._iface = "" if settings.buses or "," in settings.iface else settings.iface
         self._back_ends = list(self._open_back_ends(settings))
-        self._heartbeat_s = 0.0
         self.captures = self.drives = self._track = None
         if settings.captures:
             self.captures = Captures(settings.captures, quota_bytes, settings.iface, self.notify)
@@ -115,13 +118,14 @@ class Reporter:
 
     def _record(self, event: Event) -> Record:
         run, seq = self._encoder.run or "", self._encoder.seq
-        return Record(event, self._vehicle, self.bundle, run, seq, time.time())
+        return Record(event, self._vehicle, self.bundle, run, seq, time.time(), iface=self._iface)
 
     def _forward(self, event: Event) -> None:
         record, now_s = self._record(event), time.monotonic()
-        is_due = record.kind != "status" or now_s >= self._heartbeat_s
+        wait_s = NETWORK_HEARTBEAT_S if record.state == self._state else CHANGED_HEARTBEAT_S
+        is_due = record.kind != "status" or now_s >= self._heartbeat_s + wait_s
         if is_due and record.kind == "status":
-            self._heartbeat_s = now_s + NETWORK_HEARTBEAT_S
+            self._heartbeat_s, self._state = now_s, record.state
         for sink in self._back_ends:
             if is_due or sink.name == "metrics":
                 sink.put(record, record.urgency_kind)
@@ -130,6 +134,8 @@ class Reporter:
         """Each is imported only if it is configured, as each takes memory."""
         if settings.format not in FORMATS:
             raise PirdError(f"no format {settings.format!r}; choose {' or '.join(FORMATS)}")
+        if settings.journal:
+            yield LastStatus(settings.journal, self.notify)
         if settings.mqtt:
             from firmware_py.sinks.mqtt import Mqtt
 

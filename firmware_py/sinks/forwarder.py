@@ -20,6 +20,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from firmware_py import __version__
 from firmware_py.config.text import decode_text
 from firmware_py.sinks import tls
 from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
@@ -54,6 +55,12 @@ class Login:
             return None
         with self.password_file.open("rb") as file:
             return decode_text(file.read(MAX_PASSWORD_BYTES)).rstrip("\r\n")
+
+    def prepare(self, client: Client, endpoint: Endpoint) -> None:
+        if self.user:
+            client.username_pw_set(self.user, self.password())
+        if context := endpoint.tls():
+            client.tls_set_context(context)
 
 
 @dataclass
@@ -161,14 +168,11 @@ class Forwarder:
         )
         client.on_connect, client.on_publish = session.on_connect, session.on_publish
         client.connect_timeout = TIMEOUT_S
-        client.will_set(self._topic, self._presence(False), qos=1, retain=True)
+        client.will_set(self._topic, self._presence(False, will=True), qos=1, retain=True)
         return client, session
 
     def _connect(self, client: Client, session: _Session) -> None:
-        if self._login.user:
-            client.username_pw_set(self._login.user, self._login.password())
-        if context := self._endpoint.tls():
-            client.tls_set_context(context)
+        self._login.prepare(client, self._endpoint)
         with tls.explained():
             client.connect(self._endpoint.host, self._endpoint.port, KEEP_ALIVE_S)
         self._until(client, session, lambda: session.accepted)
@@ -206,7 +210,7 @@ class Forwarder:
             session.sent, session.again_s = {}, math.inf
         heartbeat, self.heartbeat = self.heartbeat, None
         if heartbeat and session.fits(*heartbeat):
-            client.publish(*heartbeat, qos=0)
+            client.publish(*heartbeat, qos=0, retain=True)  # for a monitor that comes later
         for outbox in list(self.outboxes):
             for stored in session.next_of(outbox):
                 if session.fits(stored.topic, stored.payload):
@@ -269,8 +273,9 @@ class Forwarder:
             hint = "; check the certificates, the port and mqtt_version" * session.hung_up
             raise ConnectionResetError(f"the connection was lost{hint}")
 
-    def _presence(self, online: bool) -> str:
+    def _presence(self, online: bool, will: bool = False) -> str:
         own = self.latest
-        return json.dumps(
-            {"online": online, "vehicle": own.vehicle, "bundle": own.bundle, "run": own.run}
-        )
+        fields = {"online": online, "vehicle": own.vehicle, "bundle": own.bundle, "run": own.run}
+        if not will:
+            fields |= {"stopped": not online, "time": round(time.time(), 3)}
+        return json.dumps(fields | {"release": __version__})

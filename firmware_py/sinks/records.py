@@ -35,6 +35,7 @@ class Record(NamedTuple):
     seq: int
     time_s: float  # by the system's clock; the event's `t` may be on an adapter's
     number: int = 0  # among those for one output, from 1; `seq` also counts what it never gets
+    iface: str = ""  # of a gateway with one bus, whose events name none
 
     @property
     def kind(self) -> str:
@@ -54,6 +55,11 @@ class Record(NamedTuple):
         """The same for a record that is delivered twice, and for no other."""
         return f"{self.vehicle}/{self.run}/{self.seq}"
 
+    @property
+    def state(self) -> tuple[object, ...]:
+        """Of a heartbeat: what a fleet should not wait a minute to hear."""
+        return self.bundle, self.event.get("fits"), self.event.get("bus")
+
     def encode(self, form: str) -> bytes:
         """One line of ASCII. A heartbeat is no finding, so it is never in OCSF."""
         fields = self._finding() if form == "ocsf" and self.kind not in HEARTBEATS else self._own()
@@ -61,6 +67,8 @@ class Record(NamedTuple):
 
     def _own(self) -> Event:
         origin = {"vehicle": self.vehicle, "bundle": self.bundle, "run": self.run, "seq": self.seq}
+        origin |= {"iface": self.iface} if self.iface else {}
+        origin |= {"release": __version__} if self.kind in HEARTBEATS else {}
         return {**self.event, **origin, "key": self.key, "time": round(self.time_s, 3)}
 
     def _finding(self) -> dict[str, Any]:

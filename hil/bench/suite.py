@@ -13,7 +13,7 @@ import numpy as np
 from firmware_py.frames import US
 from firmware_py.logs import load_log
 from firmware_py.logs.candump import format_lines
-from hil.bench import costly, live, reload, soak, throughput, workload
+from hil.bench import costly, fleet, live, reload, soak, throughput, workload
 from hil.bench.figure import Figure
 from hil.bench.live import WARM_UP_S
 from hil.bench.process import cost_of
@@ -35,10 +35,11 @@ class Size:
     soak_frames: int
     baseline: bool
     export_frames: tuple[int, ...] = ()
+    records: int = 1_000_000
 
 
 SIZES = {
-    "quick": Size(100_000, 5, 200_000, baseline=False),
+    "quick": Size(100_000, 5, 200_000, baseline=False, records=50_000),
     "usual": Size(2_000_000, 20, 3_000_000, baseline=True),
     "full": Size(2_000_000, 30, 50_000_000, baseline=True, export_frames=(5_000_000, 25_000_000)),
 }
@@ -87,6 +88,9 @@ def figures(
     logger.info("Soaking.")
     growth = soak.growth_mb(usual, size.soak_frames, scratch)
     yield Figure(f"memory growth over {size.soak_frames:,} frames", growth, "MB", at_most=2)
+    taking_s, table_s = fleet.measure(size.records)
+    yield Figure(f"monitor: {size.records:,} records of {fleet.VEHICLES:,} vehicles", taking_s, "s")
+    yield Figure("  one table of them", table_s, "s", at_most=1)
     for frames in size.export_frames if can_train else ():
         yield from _large_export(usual, frames, scratch / f"export-{frames}")
 

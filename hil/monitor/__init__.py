@@ -1,1 +1,1 @@
-"""Reads a gateway's serial line, and shows its events."""
+"""Reads gateways over a serial line, a broker or their journals, and shows events and state."""
