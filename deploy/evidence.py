@@ -14,7 +14,7 @@ from firmware_py.errors import PirdError
 from firmware_py.events import decode
 from firmware_py.host.disk import write_whole
 from firmware_py.logs.drive_file import intact, seal_of
-from firmware_py.logs.pulled import DRIVES, JOURNAL
+from firmware_py.logs.pulled import CAPTURES, DRIVES, JOURNAL, LAST_STATUS
 
 logger = logging.getLogger(__name__)
 
@@ -22,21 +22,47 @@ TRACK = "track"
 MAX_FILE_BYTES = 1 << 30
 MAX_BYTES = 8 << 30
 
+_STATUS = f"{JOURNAL}/{LAST_STATUS}"
 # The board may have been broken into, so no other name is taken from it.
 _NAME = re.compile(
     r"journal/events-(anomaly-)?\d+\.jsonl|captures/frames-(anomaly-)?\d+[\w-]{0,40}\.log"
-    r"|journal/track-\d+-[0-9a-f]{8}\.json|drives/drive-\d+-[0-9a-f]{8}\.log\.gz",
+    r"|journal/track-\d+-[0-9a-f]{8}\.json|drives/drive-\d+-[0-9a-f]{8}\.log\.gz"
+    rf"|{re.escape(_STATUS)}",
     re.ASCII,
 )
+_MARK = re.compile(r"(-[0-9a-f]{8}){1,2}(?=\.jsonl$)")  # that `_keep` adds to a journal's name
 
 
 def drives_in(out: Path) -> list[Path]:
     return sorted(out.glob(f"{DRIVES}/drive-*.gz"))
 
 
+def _files_in(out: Path) -> list[str]:
+    """The names of those from the journal's folder and the captures'."""
+    found = (
+        f"{part}/{path.name}" for part in (JOURNAL, CAPTURES) for path in out.glob(f"{part}/*")
+    )
+    return sorted(name for name in found if (out / name).is_file())
+
+
+def _kind_of(name: str) -> str:
+    is_page, is_status = name.startswith(f"{JOURNAL}/{TRACK}"), name == _STATUS
+    return TRACK if is_page else LAST_STATUS if is_status else name.partition("/")[0]
+
+
+def kept_in(out: Path) -> Counter[str]:
+    """For `journal`, `captures` and `track`, how many files are here."""
+    return Counter(
+        _kind_of(name) for name in _files_in(out) if _NAME.fullmatch(_MARK.sub("", name))
+    )
+
+
 def listing(out: Path) -> bytes:
-    """The drives that are here, as the board would list them."""
-    lines = (f"{DRIVES}/{path.name} {path.stat().st_size}\n" for path in drives_in(out))
+    """What is here, as the board would list it: drives by their size, and the rest by content."""
+    lines = [f"{DRIVES}/{path.name} {path.stat().st_size}\n" for path in drives_in(out)]
+    for name in _files_in(out):
+        digest = hashlib.sha256((out / name).read_bytes()).hexdigest()
+        lines.append(f"{digest}  {_MARK.sub('', name)}\n")
     return "".join(lines).encode(errors="replace")
 
 
@@ -55,9 +81,9 @@ def unpack(archive: Path, out: Path) -> tuple[Counter[str], Counter[str]]:
                     raise PirdError("the board sent more than any quota allows; check it by hand")
                 file = member.isreg() and _NAME.fullmatch(member.name) and files.extractfile(member)
                 if file:
-                    is_page = member.name.startswith(f"{JOURNAL}/{TRACK}")
-                    kind = TRACK if is_page else member.name.partition("/")[0]
-                    keep = {TRACK: _keep_page, DRIVES: _keep_drive}.get(kind, _keep)
+                    kind = _kind_of(member.name)
+                    keepers = {TRACK: _keep_page, DRIVES: _keep_drive, LAST_STATUS: _replace}
+                    keep = keepers.get(kind, _keep)
                     found[kind] += 1
                     new[kind] += keep(out / member.name, file.read())
     except (tarfile.TarError, EOFError, zlib.error) as error:
@@ -76,6 +102,10 @@ def _keep_page(path: Path, content: bytes) -> bool:
     """The gateway writes a page anew as its counts grow. A damaged one replaces none."""
     if path.exists() and (path.read_bytes() == content or not decode(content)):
         return False
+    return _replace(path, content)
+
+
+def _replace(path: Path, content: bytes) -> bool:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_whole(path, content, "--out")
     return True
@@ -91,7 +121,5 @@ def _keep(path: Path, content: bytes) -> bool:
         if earlier.startswith(content):
             return False
         if content.startswith(earlier):
-            place.parent.mkdir(parents=True, exist_ok=True)
-            write_whole(place, content, "--out")
-            return True
+            return _replace(place, content)
     raise PirdError(f"{place} holds something else; choose another --out")

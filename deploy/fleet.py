@@ -26,12 +26,15 @@ class Result(NamedTuple):
 def visit(
     hosts: Sequence[str],
     options: Sequence[str],
-    act: Callable[[Remote], None],
+    act: Callable[[Remote], str | None],
     jobs: int,
     keep_going: bool,
     password: str | None = None,
 ) -> list[Result]:
-    """After a failure or Ctrl-C no further board is begun, and those under way are finished."""
+    """After a failure or Ctrl-C no further board is begun, and those under way are finished.
+
+    `act` may return the detail of its result, which is otherwise the release that runs.
+    """
     stop = threading.Event()
 
     def unless_stopped(host: str) -> Result:
@@ -55,7 +58,7 @@ def visit(
 
 
 def _visit(
-    host: str, options: Sequence[str], act: Callable[[Remote], None], password: str | None
+    host: str, options: Sequence[str], act: Callable[[Remote], str | None], password: str | None
 ) -> Result:
     causes = []
 
@@ -69,7 +72,6 @@ def _visit(
             scratch_folder() as scratch,
             closing(Remote(host, options, scratch, show, password)) as remote,
         ):
-            act(remote)
-            return Result(host, DONE, remote.what_runs())
+            return Result(host, DONE, act(remote) or remote.what_runs())
     except (PirdError, OSError) as error:
         return Result(host, FAILED, "; ".join([*causes[:1], str(error)]))

@@ -35,13 +35,15 @@ _STATE = (
     'echo "current=${now##*/} trial=${trial##*/} $(systemctl is-active $unit)"'
 )
 _PACK = {
-    "evidence": f"find {JOURNAL} {CAPTURES} -maxdepth 1 -type f 2>/dev/null | tar -cz",
+    # By content, as a card that was written anew uses the same names again.
+    "evidence": f"find {JOURNAL} {CAPTURES} -maxdepth 1 -type f -exec sha256sum {{}} + "
+    '2>/dev/null | grep -vxFf "$1/have" | cut -d" " -f3 | tar -cz',
     DRIVES: f"find {DRIVES} -maxdepth 1 -type f -printf '%p %s\\n' 2>/dev/null | "
     'grep -vxFf "$1/have" | cut -d" " -f1 | tar -c',
 }
 _FOR_PUSH = "push once with `--ask-password --updates-by USER`, and later pushes need none"
 _FOR_WEAKENING = f"{FLAG} always needs it, so add --ask-password"
-_FOR_PULL = "run `pull` in a terminal"
+_FOR_PULL = "add --ask-password, or pull from one board in a terminal"
 _NO_ROOM = "the files could not be packed; make room in /var/tmp"
 
 
@@ -78,7 +80,7 @@ class Remote:
         `password` is for sudo.
         """
         check_destination(destination)
-        self._destination, self._show, self._password = destination, show, password
+        self.destination, self._show, self._password = destination, show, password
         # One connection serves every step, so a password is asked for once.
         shared = ["ControlMaster=auto", f"ControlPath={scratch}/ssh", "ControlPersist=20"]
         if sys.platform == "win32":  # its ssh cannot share one
@@ -92,7 +94,7 @@ class Remote:
             if version == python:
                 return system
         raise PirdError(
-            f"{self._destination} has Python {version!r}; it needs one of "
+            f"{self.destination} has Python {version!r}; it needs one of "
             + ", ".join(f"{system} ({python})" for system, python in PYTHONS.items())
         )
 
@@ -105,7 +107,7 @@ class Remote:
 
     def fetch_evidence(self, archive: Path, drives: Path | None = None, have: bytes = b"") -> None:
         """Write the board's journal and captures to a file, as a tar archive; and to another its
-        drives, but for those that `have` lists with their sizes.
+        drives. What `have` lists stays there: see `evidence.listing`.
 
         Root packs them first, because sudo may need a terminal, which would garble an archive.
         """
@@ -132,7 +134,7 @@ class Remote:
                 self._run(f"rm -rf {folder}", b"")
 
     def close(self) -> None:
-        subprocess.run([*self._ssh, "-Oexit", "--", self._destination], capture_output=True)
+        subprocess.run([*self._ssh, "-Oexit", "--", self.destination], capture_output=True)
 
     def _run_from(self, kit: bytes, action: str, allow_weakening: bool) -> None:
         """The kit's `pird` starts only once the whole kit has arrived."""
@@ -173,7 +175,7 @@ class Remote:
     def _scratch(self, script: str, stdin: bytes) -> str:
         scratch = self._run(script, stdin)
         if not _SCRATCH.fullmatch(scratch):
-            raise PirdError(f"{self._destination} answered {scratch[:80]!r} in place of a folder")
+            raise PirdError(f"{self.destination} answered {scratch[:80]!r} in place of a folder")
         return scratch
 
     def what_runs(self) -> str:
@@ -206,18 +208,16 @@ class Remote:
         the terminal, for sudo.
         """
         terminal = ["-t"] if stdin is None and not self._show and sys.stdin.isatty() else []
-        command = [*self._ssh, *terminal, "--", self._destination, f"sh -c {shlex.quote(script)}"]
+        command = [*self._ssh, *terminal, "--", self.destination, f"sh -c {shlex.quote(script)}"]
         stdout = None if stdin is None or shown else output or subprocess.PIPE
         if self._show:
             done = _run_unattended(command, stdin, stdout, self._show)
         else:
             done = subprocess.run(command, input=stdin, stdout=stdout)
         if done.returncode == SSH_FAILED:
-            raise _Failed(
-                f"ssh to {self._destination} failed; check the address, and `ssh` by hand"
-            )
+            raise _Failed(f"ssh to {self.destination} failed; check the address, and `ssh` by hand")
         if done.returncode:
-            raise _Failed(f"it failed on {self._destination}, as it says above")
+            raise _Failed(f"it failed on {self.destination}, as it says above")
         return ((done.stdout or b"").decode(errors="replace").strip().splitlines() or [""])[-1]
 
 

@@ -1,12 +1,15 @@
 """`pull`, and the suppression file on a board."""
 
+import getpass
 import io
 import json
+import subprocess
 import tarfile
 
 import pytest
 
-from deploy.evidence import unpack
+from deploy import remote
+from deploy.evidence import listing, unpack
 from deploy.packaging import kit
 from firmware_py.bundle.signature import sign, sign_file
 from firmware_py.config.settings import read_file
@@ -84,3 +87,37 @@ def test_where_bundles_must_be_signed_so_must_the_file(bundle_copy, tmp_path):
     sign_file(path, make_key(tmp_path / "other")[0])
     with pytest.raises(PirdError, match="another key"):
         kit.suppress_part(path, public)
+
+
+def test_a_second_pull_fetches_only_what_is_new(board, over_ssh, tmp_path):
+    state, clip = board.root / "var/lib/pird", "captures/frames-000001-0123abcd-1.log"
+    for name, text in {EVENTS: "one\n", clip: "frames\n", "journal/status.json": "{}"}.items():
+        (state / name).parent.mkdir(parents=True, exist_ok=True)
+        (state / name).write_text(text)
+
+    def sent():
+        """What the board packs, asked as `pull` asks it."""
+        (tmp_path / "have").write_bytes(listing(tmp_path / "out"))
+        pack = ["sh", "-c", f"{remote._PACK['evidence']} -f - -T -", "-", tmp_path]
+        packed = subprocess.run(pack, cwd=state, capture_output=True, check=True).stdout
+        return sorted(tarfile.open(fileobj=io.BytesIO(packed)).getnames())
+
+    assert sent() == [clip, EVENTS, "journal/status.json"]
+    assert "2 are new or longer" in over_ssh("pull", "--out", "out").stdout
+    assert sent() == []
+    (state / EVENTS).write_text("two\n")  # as on a card that was written anew
+    assert sent() == [EVENTS]
+    assert "has 2 journal file(s) and 1 capture(s)" in over_ssh("pull", "--out", "out").stdout
+    (tmp_path / "out" / clip).unlink()
+    assert sent() == [clip]
+
+
+def test_pull_takes_many_boards_and_one_failure_stops_no_other(board, over_ssh, tmp_path):
+    (board.root / "var/lib/pird/journal").mkdir(parents=True)
+    (board.root / "var/lib/pird" / EVENTS).write_text("one\n")
+    others = ["nobody-here@second", f"{getpass.getuser()}@third"]
+    done = over_ssh("pull", "--jobs", 1, host="first", more=others)
+    assert [line.split()[1] for line in done.stdout.splitlines()[1:4]] == ["done", "FAILED", "done"]
+    assert "1 of 3 boards are not done" in the_error(done)
+    assert sorted(p.parts[-3] for p in tmp_path.glob(f"evidence/*/{EVENTS}")) == ["first", "third"]
+    assert "would share" in the_error(command("deploy", "pull", "a@van", "b@van"))
