@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import hashlib
 import logging
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -14,13 +16,14 @@ from firmware_py import cli
 from firmware_py.cli.entry import explain, skip_mf4_support
 from firmware_py.cli.parser import EXIT_ERROR
 from firmware_py.config import reading
-from firmware_py.errors import LogError
+from firmware_py.errors import LogError, PirdError
 
 if TYPE_CHECKING:
     from firmware_py.config.suppress_file import Entry
     from firmware_py.engine import Engine
     from firmware_py.events import Event
     from firmware_py.model.profile import Profile
+    from firmware_py.sinks.records import Record
 
     Profiles = dict[str | None, Profile]
 
@@ -29,7 +32,17 @@ logger = logging.getLogger(__name__)
 EXIT_ALERT = 1
 # A program may have made its arguments itself, without the flags that are newer than it.
 DEFAULTS = dict.fromkeys(
-    ("suppress", "workshop", "text", "fail_on_alert", "anomalies_as_alerts", "explain", "dbc")
+    (
+        "suppress",
+        "workshop",
+        "text",
+        "fail_on_alert",
+        "anomalies_as_alerts",
+        "explain",
+        "dbc",
+        "format",
+        "vehicle",
+    )
 )
 
 
@@ -41,6 +54,8 @@ def configure(parser: cli.Parser) -> None:
     reading.add_dbc_flags(parser, "name messages and signals from this file, not the bundle's")
     add("--workshop", action="store_true", help="it was recorded in one: diagnostics are notices")
     add("--text", action="store_true", help="print lines for a person, in place of JSON")
+    add("--format", choices=("json", "ocsf"), help="ocsf: Detection Findings, and no summary")
+    add("--vehicle", metavar="NAME", help="for those (default: the capture's name)")
     add(
         "--fail-on-alert",
         action="store_true",
@@ -75,6 +90,8 @@ def execute(args: argparse.Namespace) -> int:
     from firmware_py.model.profile import with_setting
 
     args = argparse.Namespace(**{**DEFAULTS, "more": [], **vars(args)})
+    if args.format == "ocsf" and (args.text or args.explain is not None):
+        raise PirdError("--format ocsf goes with neither --text nor --explain; leave one out")
     paths = find_logs([args.log, *args.more])
     if not any(map(_is_mf4, paths)):
         skip_mf4_support()
@@ -125,6 +142,7 @@ def _scan(
     from firmware_py.decide.mutes import Mutes
     from firmware_py.engine.buses import Buses
     from firmware_py.logs import chunks_for
+    from firmware_py.sinks.records import Record
 
     chunks = chunks_for(path, profiles, args.channel)
     head, buses = next(chunks), Buses(profiles)
@@ -132,7 +150,13 @@ def _scan(
     for bus, engine in buses.engines.items():
         engine.workshop, engine.mutes = bool(args.workshop), Mutes(entries, bus or head.bus)
     batches = ((None if None in profiles else c.bus, c.frames) for c in chain([head], chunks))
-    if args.explain is None:
+    if args.format == "ocsf":
+        digest = next(iter(profiles.values())).digest
+        first = Record({}, args.vehicle or path.name, digest, _run_of(path, digest), 0, 0.0)
+        output.write_findings(
+            first._replace(iface=head.bus * (None in profiles)), buses.scan(batches)
+        )
+    elif args.explain is None:
         output.write(path, buses.scan(batches))
     else:
         explanation = Explanation(args.explain, profiles, buses)
@@ -145,6 +169,13 @@ def _scan(
         for bus, engine in (heard or buses.engines).items()
         if engine.unjudged
     ]
+
+
+def _run_of(path: Path, bundle: str) -> str:
+    """The same for the same scan, so that a back end knows findings that it already has."""
+    with path.open("rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        return hashlib.sha256(f"{bundle} {size}".encode() + file.read(1 << 20)).hexdigest()[:8]
 
 
 def _why_not(name: str, engine: Engine) -> str:
@@ -165,6 +196,13 @@ class _Output:
         for event in events:
             self.alerts += event["event"] == "alert"
             self.last_incident = max(self.last_incident, event.get("incident", 0))
+
+    def write_findings(self, first: Record, events: Iterator[Event]) -> None:
+        for seq, event in enumerate(events, 1):
+            self.count([event])
+            if event["event"] != "summary":
+                record = first._replace(event=event, seq=seq, time_s=event["t"])
+                print(record.encode("ocsf").decode())
 
     def write(self, path: Path, events: Iterator[Event]) -> None:
         from firmware_py.cli.display import recorded_time, show, wants_colour

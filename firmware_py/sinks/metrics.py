@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from itertools import product
 from pathlib import Path
 
 from firmware_py import __version__
+from firmware_py.can.services import SEVERITIES
+from firmware_py.checks import CURRENT
 from firmware_py.errors import PirdError
+from firmware_py.events import ALERT, ANOMALY
 from firmware_py.host.disk import write_whole
 from firmware_py.sinks.base import Notify, Sink
 from firmware_py.sinks.records import Record
 
+BY_REASON = {ALERT: "alerts_by_reason_total", ANOMALY: "anomalies_by_reason_total"}
+
+Tally = Counter[tuple[str, str | None, str, str]]  # by grade, bus, reason and severity
 Sample = tuple[str, Mapping[str, str], float]
 
 HELP = {
@@ -21,6 +29,8 @@ HELP = {
     "error_frames_total": "Error frames.",
     "alerts_total": "Alerts raised.",
     "anomalies_total": "Anomalies told.",
+    "alerts_by_reason_total": "Alerts raised, by their check and severity.",
+    "anomalies_by_reason_total": "Anomalies told, likewise.",
     "suppressed_flags_total": "Flags that a condition or the suppression file explained.",
     "open_incidents": "Incidents that are open.",
     "open_alerts": "Those of them that are alerts.",
@@ -36,9 +46,9 @@ HELP = {
 }
 
 
-def exposition(record: Record, iface: str) -> bytes:
+def exposition(record: Record, iface: str, tally: Tally | None = None) -> bytes:
     """`iface` names the bus, if there is only one."""
-    samples, lines = list(_samples(record, iface)), []
+    samples, lines = [*_samples(record, iface), *_by_reason(record, iface, tally or Counter())], []
     for name, about in HELP.items():
         lines.append(f"# HELP pird_{name} {about}")
         lines.append(f"# TYPE pird_{name} {'counter' if name.endswith('_total') else 'gauge'}")
@@ -79,6 +89,15 @@ def _samples(record: Record, iface: str) -> Iterator[Sample]:
             yield "suppressed_flags_total", {"channel": channel, "cause": cause}, count
 
 
+def _by_reason(record: Record, iface: str, tally: Tally) -> Iterator[Sample]:
+    """Each series is there from the start: Prometheus sees no increase in one that begins at 1."""
+    reasons = dict.fromkeys([*CURRENT, *(key[2] for key in tally)])
+    for key in product(BY_REASON, record.event.get("buses", [None]), reasons, SEVERITIES):
+        grade, bus, reason, severity = key
+        labels = {"channel": bus or iface, "reason": reason, "severity": severity}
+        yield BY_REASON[grade], labels, tally[key]
+
+
 def _escaped(text: str) -> str:
     return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
 
@@ -91,15 +110,21 @@ class Metrics(Sink[Record]):
         if path.suffix != ".prom":
             raise PirdError(f"the node exporter reads only *.prom; give another name than {path}")
         self._path, self._iface = path, iface
+        self._tally: Tally = Counter()
+        self._latest = self._tally.copy()  # as of the latest heartbeat, for the sink's thread
         super().__init__(notify)
 
     def put(self, item: Record, kind: str = "notice") -> None:
-        if kind == "status":
+        if item.kind in BY_REASON:
+            get = item.event.get
+            self._tally[item.kind, get("channel"), str(get("reason")), str(get("severity"))] += 1
+        elif kind == "status":
+            self._latest = self._tally.copy()
             super().put(item, kind)
 
     def _write(self, item: Record) -> None:
         try:
-            write_whole(self._path, exposition(item, self._iface), "--metrics")
+            write_whole(self._path, exposition(item, self._iface, self._latest), "--metrics")
         except PirdError as error:
             raise OSError(str(error)) from error
         self._path.chmod(0o644)  # the exporter runs as another user

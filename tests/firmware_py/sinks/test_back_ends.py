@@ -18,6 +18,7 @@ from firmware_py.errors import PirdError
 from firmware_py.runtime.reporter import Reporter
 from firmware_py.sinks import health
 from firmware_py.sinks import mqtt as mqtt_module
+from firmware_py.sinks.metrics import HELP, Metrics
 from firmware_py.sinks.mqtt import Mqtt
 from firmware_py.sinks.outbox import Outbox
 from firmware_py.sinks.records import OCSF_VERSION, Record
@@ -25,8 +26,8 @@ from firmware_py.sinks.syslog import message
 from tests.live import play
 from tests.peers import StrictBroker
 from tests.servers import LOOPBACK, Broker, Rsyslog, make_certificates, program
-from tests.support import ROOT, alerts, eventually, notices, of_kind, scan
-from tests.traffic import during
+from tests.support import ROOT, alerts, command, eventually, json_lines, notices, of_kind, scan
+from tests.traffic import during, write_buses
 from training.simulator import attack, attacked_drive, drive
 
 ATTACKED = attack(drive(2, 30), "inject", 13)[0]
@@ -378,3 +379,41 @@ def test_promtool_takes_the_metrics(udp, tmp_path):
     words = [program("promtool"), "check", "metrics"]
     done = subprocess.run(words, input=path.read_bytes(), capture_output=True)
     assert (done.returncode, done.stdout + done.stderr) == (0, b"")
+
+
+def test_counters_have_reason_and_severity_and_the_released_ones_stay(tmp_path):
+    status = {"event": "status", "t": 1.0, "frames": 9, "dropped": 0, "error_frames": 0}
+    status |= {"alerts": 2, "open_incidents": 0, "lag_ms": 0, "bus": "up", "fits": True}
+    sink = Metrics(tmp_path / "a.prom", "can0", print)
+    for event in (ALERT, ALERT, ALERT | {"event": "anomaly"}, status | {"suppressed_by": {}}):
+        sink.put(record(1, event), event["event"])
+    sink.close(time.monotonic() + 10)
+    values = dict(line.rsplit(" ", 1) for line in (tmp_path / "a.prom").read_text().splitlines())
+    own = 'vehicle="car 1",channel="can0"'
+    assert values[f"pird_alerts_total{{{own}}}"] == "2"
+    assert [
+        values[f'pird_{name}_by_reason_total{{{own},reason="{reason}",severity="high"}}']
+        for name, reason in (("alerts", "rate"), ("anomalies", "rate"), ("alerts", "flood"))
+    ] == ["2", "1", "0"]
+
+
+def test_the_alerting_rules_fire_when_they_should_and_name_only_our_metrics():
+    rules, cases = ROOT / "docs/prometheus/pird.rules.yml", ROOT / "tests/fixtures/rules.test.yml"
+    done = subprocess.run([program("promtool"), "test", "rules", cases], capture_output=True)
+    assert (done.returncode, b"SUCCESS" in done.stdout) == (0, True), done.stderr.decode()
+    assert set(re.findall(r"\bpird_(\w+)", rules.read_text())) <= set(HELP)
+    tried = set(re.findall(r"alertname: (\w+)", cases.read_text()))
+    assert tried == set(re.findall(r"alert: (\w+)", rules.read_text()))
+
+
+def test_scan_writes_findings_that_pass_the_schema_and_are_the_same_again(bundle, tmp_path):
+    log = write_buses(tmp_path / "a.log", can0=ATTACKED[during(ATTACKED, 9, 22)])
+    words = "firmware_py", "scan", "--bundle", bundle, "--format", "ocsf", "--vehicle", "van", log
+    found = json_lines((done := command(*words)).stdout)
+    schemas = OcsfJsonSchemaEmbedded(get_ocsf_schema(version=OCSF_VERSION))
+    for finding in found:
+        jsonschema.validate(finding, schemas.get_class_schema("detection_finding", profiles=[]))
+    opened, closed = (f for f in found if f["unmapped"]["event"] in ("alert", "clear"))
+    assert opened["finding_info"]["uid"] == closed["finding_info"]["uid"]
+    assert (opened["resources"][0]["name"], closed["activity_id"]) == ("van", 3)
+    assert command(*words).stdout == done.stdout
