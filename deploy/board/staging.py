@@ -23,6 +23,7 @@ SPARE_BYTES = 20 << 20
 BUNDLE_PARTS = ("bundle", "selftest.json")
 SUPPRESS = "suppress.toml"
 SUPPRESS_PARTS = (SUPPRESS, f"{SUPPRESS}.sig", f"{SUPPRESS}.date")
+BILL = "sbom.cdx.json"  # of a whole kit; an update makes it untrue, and so takes it away
 SETTINGS = "settings.json"  # to change, in a kit that is not whole
 # A bundle comes with the code that it was made for. The wheels, settings and key stay the board's.
 CODE_PARTS = ("lib/firmware_py", "board", "pird")
@@ -47,7 +48,7 @@ def stage(kit: Path, unprivileged: bool = False) -> Path:
     if not whole:
         groups = [BUNDLE_PARTS, SUPPRESS_PARTS, *((part,) for part in CODE_PARTS)]
         parts = [p for group in groups if any(_is_in(n, group[0]) for n in names) for p in group]
-        _share_all_but(parts, release)
+        _share_all_but([*parts, BILL], release)
         names = [name for name in names if any(_is_in(name, part) for part in parts)]
     for name in (name for name in names if name != UPDATER):
         _place(kit / name, release, name)

@@ -19,6 +19,7 @@ import firmware_py
 from deploy import board as installer
 from deploy.board import unattended
 from deploy.board.system import Failure
+from deploy.packaging.bill import BILL, bill_of
 from deploy.packaging.bittiming import FD_SAMPLE_POINT
 from deploy.packaging.hardware import Board, Hat
 from firmware_py.bundle import MANIFEST, load_buses, read_files, selftest, signature
@@ -277,6 +278,7 @@ def _digests(files: Mapping[str, bytes]) -> dict[str, str]:
 
 def _archive(files: dict[str, bytes]) -> bytes:
     files |= _installer()
+    files[BILL] = bill_of(files)
     listing = {"version": KIT_VERSION, "sha256": _digests(files)}
     files["kit.json"] = json.dumps(listing, indent=1).encode()
     packed = io.BytesIO()
