@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -61,6 +62,21 @@ def verify(trusted_key: Path, folder: Path, manifest: bytes) -> None:
 def verify_file(trusted_key: Path, path: Path, content: bytes) -> None:
     """Likewise for a suppression file."""
     _verify(trusted_key, path, signature_of(path), content, FILE_NAMESPACE)
+
+
+def signer_of(folder: Path) -> str | None:
+    """The key that signed this bundle, as `ssh-keygen -l` shows it. It need not be trusted."""
+    if not (signature := folder / SIGNATURE).is_file():
+        return None
+    command = ["-Y", "check-novalidate", "-n", NAMESPACE, "-s", str(signature.absolute())]
+    try:
+        done = _ssh_keygen(command, (folder / MANIFEST).read_bytes(), VERIFY_TIMEOUT_S)
+    except BundleError as error:
+        return f"NOT CHECKED: {error}"
+    found = re.search(rb"SHA256:[\w+/]+", done.stdout)
+    if done.returncode or not found:
+        return "INVALID: the signature is not of this manifest"
+    return found[0].decode()
 
 
 def _verify(trusted_key: Path, what: Path, signature: Path, content: bytes, namespace: str) -> None:

@@ -42,6 +42,7 @@ DEFAULTS = {
 
 class _Found(NamedTuple):
     evaluation: Evaluation
+    entries: list[Entry]
     simulations: list[Simulation]
     comparison: Comparison | None = None  # with a gateway's journal
 
@@ -92,23 +93,27 @@ def configure(parser: cli.Parser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from training.evaluation.provenance import provenance
     from training.evaluation.results import failures, figures
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
-    found = _with_bundle(args) if args.bundle else _Found(_on_road(args), [])
-    numbers = figures(*found)
+    found = _with_bundle(args) if args.bundle else _on_road(args)
+    evaluation, entries = found.evaluation, found.entries
+    numbers = figures(evaluation, found.simulations, found.comparison)
+    if args.json or args.report:
+        numbers["tested"] = provenance(evaluation, args.bundle, args.suppress, entries, args.dbc)
     failed = list(failures(numbers, args.max_false_alerts, args.min_found))
     limited = args.max_false_alerts or args.min_found
     if args.json:
         print(json.dumps({**numbers, "passed": not failed if limited else None, "failed": failed}))
     else:
-        _show(*found)
+        _show(evaluation, found.simulations, found.comparison)
         if limited:
             print(
                 "", *map(cli.printable, _verdict(failed, numbers, args.max_false_alerts)), sep="\n"
             )
     if args.report:
-        _report(args, found)
+        _report(args, found, numbers["tested"])
     return EXIT_OVER_LIMIT * bool(failed)
 
 
@@ -145,11 +150,12 @@ def _show(result: Evaluation, simulations: list[Simulation], comparison: Compari
         print("", own.sentence(), "", "\n\n".join(tables), *own.claim_sentences(), sep="\n")
 
 
-def _report(args: argparse.Namespace, found: _Found) -> None:
+def _report(args: argparse.Namespace, found: _Found, tested: Figures) -> None:
     from training.report.entries import write_beside
     from training.report.evaluation import entries_of, render
 
-    page = render(found.evaluation, args.source.resolve().name, found.simulations, found.comparison)
+    name = args.source.resolve().name
+    page = render(found.evaluation, name, found.simulations, found.comparison, tested)
     write_whole(args.report, page.encode(errors="replace"), "--report")
     if path := write_beside(args.report, entries_of(found.evaluation)):
         logger.info("Wrote %s, to mute what is harmless. Fill in `why` for each entry.", path)
@@ -200,11 +206,11 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
     _warn_of_unknown_ids(args, entries, result)
     comparison = compare(journals, paths, profiles, entries, baseline, args.channel)
     return _Found(
-        result, simulations, comparison if comparison.reruns or comparison.damage else None
+        result, entries, simulations, comparison if comparison.reruns or comparison.damage else None
     )
 
 
-def _on_road(args: argparse.Namespace) -> Evaluation:
+def _on_road(args: argparse.Namespace) -> _Found:
     from firmware_py.bundle.suppressions import entries_for_today
     from firmware_py.logs.pulled import journal_of, log_folders
     from training.evaluation.outcomes import on_road
@@ -225,4 +231,4 @@ def _on_road(args: argparse.Namespace) -> Evaluation:
     with cluster.using(args.scheduler, [root := only_match(args.source)], writes=True):
         result = on_road(root, chosen, entries, not args.anomalies_as_alerts)
     _warn_of_unknown_ids(args, entries, result)
-    return result
+    return _Found(result, entries, [])

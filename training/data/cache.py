@@ -53,6 +53,7 @@ class Capture:
     wakings_us: list[int] = field(default_factory=list)  # the frames that are known to end a sleep
     by_second: list[int] = field(default_factory=list)  # the frame that begins each one awake
     slept: bool = False  # the bus is known to have slept after the last frame
+    identity: dict[str, Any] = field(default_factory=dict)  # of its file, if it has one
 
     def piece(self, number: int) -> Path:
         return self.stem.with_suffix(f".{number}.piece")
@@ -104,3 +105,12 @@ def _pieces(capture: Capture, batches: Iterable[FrameBatch]) -> Iterator[FrameBa
             held, count = [frames[PIECE_FRAMES:]], count - PIECE_FRAMES
     if count:
         yield FrameBatch.concatenate(held)
+
+
+def file_identity(path: Path) -> dict[str, Any]:
+    """As `sha256sum` and `ls -l` would give them."""
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            digest.update(block)
+        return {"sha256": digest.hexdigest(), "bytes": file.tell()}

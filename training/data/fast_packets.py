@@ -74,5 +74,7 @@ def _assembled(capture: Capture, assembler: Assembler) -> Capture:
         for t_us in (made.first_us, *made.wakings_us)
         if any(0 <= t_us - own_us <= nmea2000.TIMEOUT_US for own_us in capture.wakings_us)
     ]
-    kept = {n: getattr(capture, n) for n in ("digest", "first_us", "clock_steps", "slept")}
+    kept = {
+        n: getattr(capture, n) for n in ("digest", "identity", "first_us", "clock_steps", "slept")
+    }
     return replace(made, wakings_us=wakings_us, **kept)

@@ -34,6 +34,7 @@ class Case:
     labelled: bool  # otherwise an alert may well be right
     twin: bool = False  # its benign traffic is another case's too
     first_us: int | None = None  # of the file, where another bus may begin earlier
+    from_road: bool = False  # its labels are that data set's
 
     @property
     def before_attacks(self) -> FrameBatch:
@@ -133,7 +134,8 @@ class CaseReader:
             return Case(path.name, frames, [], labelled=False)
         # Beside the attacks, one without an interval shows an ECU that was compromised earlier.
         labelled = bool(capture.interval_us) or path.parent.name != "attacks"
-        return Case(capture.name, frames, capture.attacks(self._first_us), labelled, capture.edited)
+        attacks = capture.attacks(self._first_us)
+        return Case(capture.name, frames, attacks, labelled, capture.edited, from_road=True)
 
 
 def _end_us(path: Path) -> int:

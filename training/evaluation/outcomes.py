@@ -190,7 +190,8 @@ def run_log(
         events += (found := engine.feed(frames))
         excerpts.see(assembler(frames) if assembler else frames, found)
     events += engine.finish()
-    return _outcome(reader.case(excerpts.frames()), profile, engine, events, reader.asleep_us / US)
+    case = reader.case(excerpts.frames())
+    return replace(_outcome(case, profile, engine, events, reader.asleep_us / US), path=path)
 
 
 def _outcome(
@@ -318,7 +319,9 @@ def on_road(
         others = [Source.of(name, benign[name]) for name in sorted(benign) if name != recording]
         profile = replace(learn_from(others, options).profile, graded=graded)
         outcomes += [
-            run_case(cases[c], profile, entries) for c in captures if c.recording == recording
+            replace(run_case(cases[c], profile, entries), path=c.path)
+            for c in captures
+            if c.recording == recording
         ]
     method = "Each recording is judged after training on what precedes the attack in the others."
     return Evaluation(method, outcomes)

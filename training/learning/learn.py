@@ -190,6 +190,7 @@ def _origin(
             "frames": capture.frames,
             "seconds": seconds,
             "digest": capture.digest,
+            **capture.identity,
         }
 
     shown_by = Counter(can_id for capture in (*base, *extra) for can_id in capture.schedules)

@@ -14,11 +14,12 @@ from typing import NamedTuple
 from firmware_py.cli.display import FIRST_DATE_S
 from firmware_py.errors import LogError
 from firmware_py.frames import US, FrameBatch
+from firmware_py.host.wildcards import only_match
 from firmware_py.logs import first_frame_us, read_log
 from firmware_py.logs.drive_file import Seal, seal_of
 from firmware_py.logs.pulled import drive_number, is_repeated, run_of_clip, run_of_drive
 from firmware_py.model.features import WINDOW
-from training.data.cache import Capture, cache_capture
+from training.data.cache import Capture, cache_capture, file_identity
 from training.data.marks import Unmarked
 from training.data.truth import RECOVERY_S
 from training.learning.cluster import for_workers
@@ -37,6 +38,7 @@ class Source(NamedTuple):
     harmless: bool = False  # the user vouches for all of it
     first_us: Callable[[], int] | None = None  # of the file, where another bus may begin earlier
     seal: Seal | None = None  # of a drive that a gateway recorded
+    path: Path | None = None
 
     @classmethod
     def of(cls, name: str, frames: FrameBatch) -> Source:
@@ -59,6 +61,7 @@ def log_sources(
             path.resolve() in vouched,
             partial(first_frame_us, for_workers(path)) if channel else None,
             seal_of(path) if path.is_file() else None,
+            for_workers(path),
         )
         for path in (*paths, *(path for real, path in vouched.items() if real not in known))
     ]
@@ -107,6 +110,8 @@ def read_sources(
 def _read(source: Source, stem: Path) -> tuple[Capture | None, int, int]:
     """With the frames that its file marks as attacks, and those that were left out for it."""
     capture, reader = _cache(source, stem), source.batches
+    if capture and source.path:
+        capture.identity = file_identity(only_match(source.path))
     if not (isinstance(reader, Unmarked) and reader.marked):
         return capture, 0, 0
     # The end of a stretch that was left out is no waking.

@@ -84,7 +84,10 @@ def leave_out(
             yield capture
         elif sum(map(len, _without(capture, own))) >= WINDOW:
             cut = cache_capture(capture.name, _without(capture, own), scratch / str(number))
-            known = {name: getattr(capture, name) for name in ("digest", "wakings_us", "slept")}
+            known = {
+                name: getattr(capture, name)
+                for name in ("digest", "identity", "wakings_us", "slept")
+            }
             yield replace(cut, first_us=capture.first_us, **known)
 
 

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from firmware_py.cli.display import notice_text
 from firmware_py.decide import names
 from firmware_py.frames import US, format_id
 from firmware_py.model.profile import Profile
@@ -16,10 +17,11 @@ from training.data.truth import Incident
 from training.evaluation import journal
 from training.evaluation.excerpts import MAX_PLOTS
 from training.evaluation.outcomes import FALSE_HEADER, HEADER, Evaluation, Outcome
+from training.evaluation.provenance import Provenance
 from training.evaluation.simulation import CLAIM_HEADER, ID_HEADER, KIND_HEADER, Simulation
 from training.learning import threats
 from training.learning.coverage import bus_checks, coverage
-from training.report import plots
+from training.report import plots, provenance
 from training.report.entries import suppression_file
 from training.report.incident import section
 from training.report.page import document, el, note, table, verdict
@@ -37,8 +39,12 @@ def render(
     name: str,
     simulations: Sequence[Simulation] = (),
     comparison: journal.Comparison | None = None,
+    tested: Provenance | None = None,
 ) -> str:
-    return document(f"Evaluation of {name}", _sections(evaluation, simulations, comparison))
+    content = list(_sections(evaluation, simulations, comparison))
+    if tested:
+        content = [provenance.summary(tested), *content, *provenance.section(tested)]
+    return document(f"Evaluation of {name}", [*content, *_protection(evaluation.outcomes)])
 
 
 def entries_of(evaluation: Evaluation) -> str:
@@ -56,7 +62,7 @@ def _sections(
     outcomes = evaluation.outcomes
     yield verdict([*(comparison.sentences() if comparison else ()), *evaluation.sentences()])
     yield note(evaluation.method)
-    if any(o.case.attacks and o.case.attacks[0].kind in road.KINDS for o in outcomes):
+    if any(outcome.case.from_road for outcome in outcomes):
         yield note(f"Captures and labels: {road.CREDIT}")
     yield el("h2", "Timeline")
     yield _timeline(outcomes)
@@ -82,13 +88,16 @@ def _sections(
         yield table(CLAIM_HEADER, simulation.by_claim())
         yield from map(note, simulation.claim_sentences())
     notices = [
-        (o.case.name, f"{event['t'] - o.case.origin_s:.1f}", event["reason"], event["detail"])
+        (o.case.name, f"{event['t'] - o.case.origin_s:.1f}", event["reason"], notice_text(event))
         for o in outcomes
         for event in o.notices
     ]
     if notices:
         yield el("h2", "Notices")
         yield table(("capture", "at s", "reason", "detail"), notices[:MAX_NOTICES])
+
+
+def _protection(outcomes: list[Outcome]) -> Iterator[Element]:
     yield el("h2", "What an attack would raise")
     for bus in dict.fromkeys(outcome.bus for outcome in outcomes):
         own = [outcome for outcome in outcomes if outcome.bus == bus]

@@ -28,6 +28,7 @@ def frames_table(scene: Scene, origin_s: float, focus_us: int | None) -> Element
         if on_bus
         else _odd_gaps(scene, gaps_us)
     )
+    odd = odd if scene.flooding_id is None else frames.can_id == scene.flooding_id
     body = []
     for row in rows.tolist():
         second = format_id(int(frames.can_id[row])) if on_bus else f"{gaps_us[row] / 1000:.1f}"

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from firmware_py.events import Event
-from firmware_py.frames import US
+from firmware_py.frames import ERROR, US
 from training.data.truth import Incident
 from training.evaluation.excerpts import BEFORE_S, LONGEST_S
 from training.evaluation.outcomes import Outcome
@@ -34,7 +34,8 @@ def section(outcome: Outcome, incident: Incident, number: int) -> Element:
     frames, (first_s, last_s), origin_s = case.frames, case.span_s, case.origin_s
     from_s = max(incident.start_s - BEFORE_S, first_s)
     to_s = min(incident.end_s + AFTER_S, incident.start_s + LONGEST_S, last_s)
-    near = frames[frames.is_data & (frames.t_us >= from_s * US) & (frames.t_us <= to_s * US)]
+    on_the_wire = frames.is_data if alert["can_id"] else frames.can_id & ERROR == 0
+    near = frames[on_the_wire & (frames.t_us >= from_s * US) & (frames.t_us <= to_s * US)]
     scene = Scene(alert, outcome.profile, near)
     figures = el("div", id=f"figures-{number}", class_="figures")
     if len(scene.own if alert["can_id"] else near):
@@ -77,7 +78,7 @@ def _plot(
     from_s, alert_s, to_s = (t_s - origin_s for t_s in times_s)
     t_s = drawn.t_us / US - origin_s
     with plots.figure(holder, drawn.title, PLOT_HEIGHT_IN) as axes:
-        plots.dots(axes, t_s, drawn.values, "observed")
+        plots.dots(axes, t_s, drawn.values, "observed", drawn.bold)
         if drawn.normal is not None:
             axes.axhspan(*drawn.normal, fc=(plots.NORMAL, 0.2), ec=plots.NORMAL, label="expected")
         if drawn.expected is not None:
@@ -90,9 +91,12 @@ def _plot(
                 label="expected",
             )
         colour, label = (plots.ALARM, "alert") if is_alert else (plots.UNUSUAL, "anomaly")
-        axes.axvline(alert_s, color=colour, lw=1.2, label=label)
+        axes.axvline(alert_s, color=colour, lw=1.2, label=label, zorder=1.9)
         axes.set_title(plots.label(drawn.title), loc="left", fontsize="medium")
         axes.set(xlabel="seconds into the capture", xlim=(from_s, max(to_s, from_s + 0.1)))
         axes.use_sticky_edges = False
         axes.margins(y=0.08)
+        if drawn.levels:
+            axes.set_yticks(range(len(drawn.levels)), drawn.levels)
+            axes.set_ylim(-0.5, len(drawn.levels) - 0.5)
         axes.grid()

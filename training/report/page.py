@@ -27,14 +27,24 @@ h3 { font-size: 1rem; margin: 1.5rem 0 0; } p { margin: .3rem 0; }
 .note, footer { color: var(--soft); font-size: .87rem; } footer { margin-top: 2rem; }
 .scroll { overflow-x: auto; } table { border-collapse: collapse; font-size: .87rem; width: 100%; }
 th, td { padding: .2rem .5rem; border-bottom: 1px solid var(--rule); text-align: left;
-  white-space: nowrap; font-variant-numeric: tabular-nums; } th { color: var(--soft); }
+  overflow-wrap: break-word; font-variant-numeric: tabular-nums; } th, dt { color: var(--soft); }
+dl { display: grid; grid-template-columns: auto 1fr; gap: .1rem 1rem; font-size: .87rem; }
+dd { margin: 0; } a { color: var(--seen); }
+@media screen and (max-width: 720px) { dt { max-width: 7em; overflow-wrap: normal; }
+  .scroll :is(thead, .empty) { display: none; } .scroll :is(table, tbody) { display: block; }
+  .scroll tr { display: flex; flex-wrap: wrap; gap: 0 .9rem; padding: .3rem 0;
+    border-bottom: 1px solid var(--rule); }
+  .scroll td { padding: 0; border: 0; overflow-wrap: anywhere; }
+  .scroll td:first-child { flex-basis: 100%; font-weight: 600; }
+  .scroll td::before { content: attr(data-name) " "; color: var(--soft); font-weight: 400; } }
 summary { cursor: pointer; color: var(--seen); }
 .figures { display: flex; flex-wrap: wrap; gap: .5rem 2rem; align-items: start; margin: .6rem 0; }
 svg { width: 100%; max-width: 480px; height: auto; }
 svg text { fill: var(--ink) !important; font-family: system-ui, sans-serif !important; }
 pre, .frames { font: 12.5px/1.4 ui-monospace, monospace; }
 pre { background: var(--panel); padding: .6rem; white-space: pre-wrap; user-select: all; }
-.frames { width: auto; max-width: 100%; } .frames :is(td, th) { padding: .05rem .4rem; }
+.frames { width: auto; max-width: 100%; }
+.frames :is(td, th) { padding: .05rem .4rem; white-space: nowrap; }
 .frames td:last-child { white-space: normal; max-width: 25ch; overflow-wrap: normal; }
 .deciding { background: var(--panel); box-shadow: inset 3px 0 var(--alarm); }
 mark { background: var(--marked); color: inherit; font-weight: 600; }
@@ -57,8 +67,15 @@ def el(tag: str, *children: Child | Iterable[Child], **attributes: object) -> El
 
 
 def table(header: Sequence[str], rows: Iterable[Iterable[object]], digits: int = 3) -> Element:
+    """On a phone each row becomes a paragraph, in which each cell is named by its column."""
+
+    def data(name: str, value: object) -> Element:
+        is_empty = value is None or value == ""
+        named = {"class_": "empty"} if is_empty else {"data_name": name}
+        return el("td", cell(value, digits), **named)
+
     head = el("tr", (el("th", name) for name in header))
-    body = (el("tr", (el("td", cell(value, digits)) for value in row)) for row in rows)
+    body = (el("tr", map(data, header, row)) for row in rows)
     return el("div", el("table", el("thead", head), el("tbody", body)), class_="scroll")
 
 

@@ -65,14 +65,14 @@ def label(text: str, most: int = MAX_LABEL) -> str:
     return text if len(text) <= most else text[: most - 3] + "..."
 
 
-def dots(axes: Axes, x: Array, y: Array, name: str) -> None:
+def dots(axes: Axes, x: Array, y: Array, name: str, bold: bool = False) -> None:
     """As one path of very short lines, which is half the size of a marker for each."""
     points = np.column_stack([x, y]).astype(float)
     if len(points):
         cells = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-9) * GRID
         points = points[np.unique(cells.round(), axis=0, return_index=True)[1]]
     strokes = np.stack([points, points, np.full(points.shape, np.nan)], axis=1).reshape(-1, 2)
-    width = 2.2 if len(points) > 40 else 5
+    width = 2.2 if len(points) > 40 and not bold else 5
     axes.plot(
         *strokes.T, color=SEEN, lw=width, solid_capstyle="round", label=name, gid="seen", snap=False
     )

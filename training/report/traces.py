@@ -7,18 +7,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from firmware_py.can import j1939
 from firmware_py.can.fields import Field, payload_views, wrapped
 from firmware_py.checks import CHECKS, REPLACED
 from firmware_py.checks.integrity.checksum import Formulas
 from firmware_py.checks.signals.plausibility import Plausibility
 from firmware_py.checks.signals.plausibility.table import NONE
-from firmware_py.checks.timing.flood import SPAN_US
+from firmware_py.checks.timing.flood import BURST_RATE, ONE_ID, SPAN_US
 from firmware_py.decide import names
 from firmware_py.events import Event
-from firmware_py.frames import FD_BYTES, US, Array, FrameBatch, format_id, make_id
+from firmware_py.frames import EXTENDED, FD_BYTES, US, Array, FrameBatch, format_id, make_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.sessions import likeliest_start
 from training.data.stream import run_lengths
+
+ONE_ID_SPAN_US = ONE_ID.reach_us // 2  # the briefest such flood fills one
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Trace:
     normal: tuple[float, float] | None = None
     expected: Array | None = None  # for each value, where there is no one normal band
     focus_us: int | None = None  # when the evidence began, where the alert does not say
+    bold: bool = False  # a few of its values are all that matters
+    levels: tuple[str, ...] = ()  # what the values 0, 1 and so on stand for, if they are no numbers
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,16 @@ class Scene:
     def field(self) -> Field:
         return Field(*self.alert["field"])
 
+    @property
+    def flooding_id(self) -> int | None:
+        """Of a flood on one ID, which is an alert about the whole bus."""
+        if (self.alert["reason"], self.alert.get("expected")) != ("flood", BURST_RATE):
+            return None
+        before_us = round(self.alert["t"] * US) - self.frames.t_us
+        recent = self.frames.can_id[(before_us >= 0) & (before_us <= ONE_ID.reach_us)]
+        ids, counts = np.unique(recent, return_counts=True)
+        return int(ids[counts.argmax()]) if len(ids) else None
+
     def rules(self, table: str) -> Array:
         """The ID's rows; of those, the offending field's if the table has fields."""
         every = self.profile.tables[table]
@@ -65,6 +80,10 @@ class Scene:
 
 
 def trace(scene: Scene) -> Trace:
+    if (can_id := scene.flooding_id) is not None:
+        title, own = f"frames a second on {format_id(can_id)}", scene.frames.can_id == can_id
+        rate = _per_second(title, scene, scene.frames.t_us[own], (0, BURST_RATE), ONE_ID_SPAN_US)
+        return replace(rate, bold=True)
     if scene.alert["can_id"] is None:
         return _unknown_ids(scene) if scene.alert["reason"] == "unknown_ids" else _bus_rate(scene)
     return _TRACES.get(scene.alert["reason"], _period)(scene)
@@ -89,10 +108,16 @@ def _phase(scene: Scene) -> Trace:
     return Trace("phase within the period, ms", t_us, phase_ms, (-limit_ms, limit_ms))
 
 
-def _per_second(title: str, scene: Scene, t_us: Array, normal: tuple[float, float] | None) -> Trace:
-    edges = np.arange(scene.frames.t_us.min(), scene.frames.t_us.max() + 1, SPAN_US)
+def _per_second(
+    title: str,
+    scene: Scene,
+    t_us: Array,
+    normal: tuple[float, float] | None,
+    span_us: int = SPAN_US,
+) -> Trace:
+    edges = np.arange(scene.frames.t_us.min(), scene.frames.t_us.max() + 1, span_us)
     counts = np.diff(np.sort(t_us).searchsorted(edges))
-    return Trace(title, edges[1:], counts * US / SPAN_US, normal)
+    return Trace(title, edges[1:], counts * US / span_us, normal)
 
 
 def _bus_rate(scene: Scene) -> Trace:
@@ -179,6 +204,22 @@ def _first_byte(scene: Scene) -> Trace:
     return Trace("the first byte of each frame", own.t_us, own.data[:, 0])
 
 
+def _j1939(scene: Scene) -> Trace:
+    """A claim is shown among all that its address sent, which a true owner then stops sending."""
+    if j1939.pgn_of(scene.can_id) != j1939.ADDRESS_CLAIM:
+        return _first_byte(scene)
+    frames, address = scene.frames, scene.can_id & 0xFF
+    is_claim = j1939.PgnFilter(j1939.ADDRESS_CLAIM)(frames.can_id)
+    source = np.where(frames.can_id & EXTENDED, frames.can_id & 0xFF, j1939.EVERYONE)
+    name = np.frombuffer(bytes.fromhex(scene.alert.get("data", "")).ljust(8, b"\0")[:8], np.uint8)
+    is_new = (frames.data[:, :8] == name).all(axis=1)
+    level = np.where(source == address, is_claim * (2 + is_new), 1)
+    shown = (source == address) | (is_claim & (source == j1939.NO_ADDRESS))
+    levels = "its messages", "an ECU gives up", "another NAME", "the new NAME"
+    title = f"address 0x{address:02X}, and claims to it"
+    return Trace(title, frames.t_us[shown], level[shown], bold=True, levels=levels)
+
+
 def _services(scene: Scene) -> Trace:
     own = scene.own
     starts = [likeliest_start(bytes(d[:n])) for d, n in zip(own.data, own.length, strict=True)]
@@ -237,7 +278,7 @@ _TRACES: dict[str, Callable[[Scene], Trace]] = {
     "checksum": _checksum,
     **dict.fromkeys((Plausibility.name, *REPLACED), _prediction),
     "diagnostics": _services,
-    "j1939": _first_byte,
+    "j1939": _j1939,
     "blank": _blank,
     "freeze": _freeze,
     "replay": _replay,

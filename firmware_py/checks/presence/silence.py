@@ -40,6 +40,7 @@ SILENT = Rule(
 )
 STARVED = replace(SILENT, role=Role.SYMPTOM)
 STILL_SILENT = Rule("high", sign="a silence that goes on", yields_to=Cause.NONE, role=Role.SUSTAINS)
+NAMED = 8  # missing IDs, in the text
 MISSING = Rule(NOTICE, sign="an ID that never came", yields_to=Cause.WRONG_BUS, reason="missing_id")
 
 
@@ -106,7 +107,8 @@ class Silence(Check):
 
     def _missing(self, position: int, heard: Array) -> Iterator[Flags]:
         if len(absent := self._ids["can_id"][self._armed & ~heard]):
-            others = f" and {len(absent) - 1} more trained IDs" if len(absent) > 1 else ""
-            text = f"the vehicle is on, without a frame of {format_id(int(absent[0]))}{others}"
+            named, more = ", ".join(map(format_id, absent[:NAMED].tolist())), len(absent) - NAMED
+            others = f" and {more} more trained IDs" * (more > 0)
+            text = f"the vehicle is on, without a frame of {named}{others}"
             evidence = Evidence(text, can_ids=tuple(absent.tolist()))
             yield flag_one(MISSING, position, int(absent[0]), evidence)

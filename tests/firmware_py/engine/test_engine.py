@@ -271,6 +271,7 @@ def test_ticks_in_a_short_pause_change_nothing(profile):
 def test_a_trained_id_that_never_appears_gets_a_notice(profile):
     events = scan(profile, DRIVE[~during(DRIVE, 0, 30, BRAKES, 0x200)])
     (missing,) = (event for event in events if event.get("reason") == "missing_id")
+    assert all(can_id in missing["detail"] for can_id in missing["can_ids"])
     assert (incidents(events), missing["can_ids"]) == ([], ["0x1A0", "0x200"])
     assert "missing_id" not in notices(scan(profile, DRIVE))
 

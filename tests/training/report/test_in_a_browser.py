@@ -73,3 +73,11 @@ def test_the_offered_entries_mute_their_incidents(report):
     (text,) = page.locator("pre").all_text_contents()
     entries = parse_entries(text.replace('why = ""', 'why = "mine"').encode(), "pasted", REASONS)
     assert outcomes.run_case(case, profile, entries).verdict.incidents == []
+
+
+def test_no_table_is_wider_than_a_phone_and_each_cell_is_named(report):
+    page = report[0]
+    widths = "all => all.map(e => Math.max(e.scrollWidth, e.getBoundingClientRect().right))"
+    assert max(page.locator(".scroll, table").evaluate_all(widths)) <= 390
+    cell = page.locator(".scroll td:not(.empty)").nth(1)
+    assert cell.evaluate("e => getComputedStyle(e, '::before').content") == '"attack "'
