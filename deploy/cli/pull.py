@@ -72,6 +72,8 @@ def _pull_from_fleet(hosts: list[str], args: argparse.Namespace) -> int:
 
     def pull(remote: Remote) -> str:
         new = _pull(remote, out := above / _folder_of(remote.destination))
+        if not out.exists():
+            return "it has kept nothing: it has had no event, or its kit has no journal"
         counts = (new[kind] for kind in (JOURNAL, CAPTURES, DRIVES))
         return f"{out}: " + "{} journal file(s), {} capture(s), {} drive(s) new".format(*counts)
 

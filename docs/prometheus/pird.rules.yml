@@ -4,10 +4,11 @@ groups:
   - name: pird
     rules:
       - alert: CanIntrusion
-        # The second half is for an alert that came before the gateway's first scrape.
+        # The second half is for an alert that came while the gateway was not being scraped.
         expr: |
           increase(pird_alerts_by_reason_total[10m]) > 0
-          or (pird_alerts_by_reason_total > 0 unless pird_alerts_by_reason_total offset 10m)
+          or (pird_alerts_by_reason_total > 0 unless pird_alerts_by_reason_total
+              == last_over_time(pird_alerts_by_reason_total[1d] offset 10m))
         labels:
           urgency: page
         annotations:
@@ -50,7 +51,8 @@ groups:
       - alert: RecordsLost
         expr: |
           increase(pird_unsent_records_total[10m]) > 0
-          or (pird_unsent_records_total > 0 unless pird_unsent_records_total offset 10m)
+          or (pird_unsent_records_total > 0 unless pird_unsent_records_total
+              == last_over_time(pird_unsent_records_total[1d] offset 10m))
         labels:
           urgency: ticket
         annotations:

@@ -58,7 +58,7 @@ class Record(NamedTuple):
     @property
     def state(self) -> tuple[object, ...]:
         """Of a heartbeat: what a fleet should not wait a minute to hear."""
-        return self.bundle, self.event.get("fits"), self.event.get("bus")
+        return self.bundle, *map(self.event.get, ("fits", "bus", "alerts", "open_alerts"))
 
     def encode(self, form: str) -> bytes:
         """One line of ASCII. A heartbeat is no finding, so it is never in OCSF."""

@@ -109,12 +109,11 @@ def _show(args: argparse.Namespace, broker: Subscriber | None) -> None:
 def _recorded(paths: list[Path], by_vehicle: bool) -> Iterator[Event | str]:
     """One gateway's journal alone is shown as it was written."""
     from firmware_py.logs.journal import read_journals
-    from hil.monitor.records import gateways_in, read_gateway
+    from hil.monitor.records import gateways_in, read_gateways
 
     gateways = gateways_in(paths)
     if by_vehicle or sum(map(Path.is_dir, gateways)) > 1:
-        for path in gateways:
-            yield from read_gateway(path)
+        yield from read_gateways(gateways)
     elif gateways:
         yield from read_journals(gateways)
 
@@ -124,7 +123,7 @@ def _live(args: argparse.Namespace, broker: Subscriber | None) -> Iterator[list[
 
     if not (source := Link(args.serial, args.baud) if args.serial else broker):
         return
-    name = broker.endpoint if broker else args.serial
+    name = f"{broker.endpoint}/{broker.topic}" if broker else args.serial
     print(f"Listening on {cli.printable(str(name))}; stop with Ctrl-C.", file=sys.stderr)
     until_s = time.monotonic() + (args.seconds or math.inf)
     while time.monotonic() < until_s:

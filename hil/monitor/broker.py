@@ -21,7 +21,7 @@ from firmware_py.sinks.endpoint import TIMEOUT_S, Endpoint
 from firmware_py.sinks.forwarder import KEEP_ALIVE_S, LOOP_S, PROTOCOLS, V5, Login
 from firmware_py.sinks.mqtt import DEFAULT_TOPIC
 from firmware_py.sinks.outbox_row import topic_level
-from hil.monitor.records import unwrap
+from hil.monitor.records import STORED, unwrap
 
 RETRY_S = 2.0
 SESSION_S = 30 * 24 * 3600
@@ -36,26 +36,29 @@ class Subscriber:
         """Under the name of a `session`, the broker keeps the records while this is away."""
         self.endpoint = Endpoint.of("mqtt", settings.mqtt or "", settings)
         self.connected = False
-        self._topic = f"{self.endpoint.path or DEFAULT_TOPIC}/+/+"
+        self.topic = f"{self.endpoint.path or DEFAULT_TOPIC}/+/+"
         self._login = Login(session or "", settings.mqtt_user, settings.mqtt_password_file)
         self._items: deque[Event | str] = deque()
         self._told: set[str] = set()
         self._refusal: str | None = None
         self._retry_s = 0.0
+        self._catching_up = False  # with what the broker kept for the session
         try:
             self._client = self._connect()
         except OSError as error:
             raise PirdError(f"cannot subscribe at {self.endpoint}: {error}") from error
 
     def read(self) -> list[Event | str]:
-        """What has come, after at most LOOP_S. A record that the broker had kept has `retained`."""
+        """What has come, after at most LOOP_S."""
         if self.connected:
             count = -1
             while count < len(self._items) < MAX_AT_ONCE and self.connected:
                 count = len(self._items)
                 self.connected = self._turn(self._client, LOOP_S * (not count))
+            self._catching_up &= bool(self._items)
             if not self.connected:
-                self._items.append(f"lost {self.endpoint}; trying again")
+                hint = " (does another monitor use this --session?)" * bool(self._login.client)
+                self._items.append(f"lost {self.endpoint}{hint}; trying again")
         elif time.monotonic() >= self._retry_s:
             with contextlib.suppress(OSError):
                 self._client = self._connect()
@@ -109,19 +112,21 @@ class Subscriber:
         if code.is_failure:
             self._refusal = f"the broker refuses: {code}; check the login"
         else:
-            client.subscribe(self._topic, qos=1)
+            self._catching_up = flags.session_present
+            client.subscribe(self.topic, qos=1)
 
     def _on_subscribe(self, _: Client, __: Any, mid: int, codes: list[Any], more: Any) -> None:
         self.connected = not codes[0].is_failure
         if not self.connected:
-            self._refusal = f"the broker refuses {self._topic}: {codes[0]}; allow this user to read"
+            self._refusal = f"the broker refuses {self.topic}: {codes[0]}; allow this user to read"
 
     def _on_message(self, client: Client, _: Any, message: MQTTMessage) -> None:
         """The broker's rules say who may write to a topic, so a record must be in its own."""
         event = unwrap(bytes(message.payload))
         if event and message.topic.split("/")[-2] == topic_level(event["vehicle"]):
-            event.pop("retained", None)
-            self._items.append(event | {"retained": True} if message.retain else event)
+            event.pop(STORED, None)
+            is_stored = message.retain or (self._catching_up and message.qos)
+            self._items.append(event | {STORED: True} if is_stored else event)
         elif message.topic not in self._told and len(self._told) < MAX_TOPICS_TOLD:
             self._told.add(message.topic)
             self._items.append(f"skipped what is not that vehicle's record in {message.topic}")

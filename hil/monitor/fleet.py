@@ -47,14 +47,15 @@ class Fleet:
             return
         vehicle = self.vehicles.get(name) or self.vehicles.setdefault(name, Vehicle())
         made_s = event.get("time", event.get("t"))
-        # A board without a clock has no date, and one with a wrong clock must not hide its alerts.
         is_dated = isinstance(made_s, int | float) and FIRST_DATE_S <= made_s <= now_s + STEP_S
         made_s = min(made_s, now_s) if is_dated else None  # type: ignore[type-var]
         vehicle.take(event, made_s, now_s, live)
-        if event["event"] in (ALERT, ANOMALY) and (made_s or now_s) > now_s - self._window_s:
+        # What a broker brings is news, however long it waited and whatever its clock says.
+        counted_s = now_s if live else made_s or now_s
+        if event["event"] in (ALERT, ANOMALY) and counted_s > now_s - self._window_s:
             tally = name, event["event"], self._kind(event, vehicle)
             tally = self._tallies.setdefault(tally, tally)
-            self._steps[int((made_s or now_s) // STEP_S)][tally] += 1
+            self._steps[int(counted_s // STEP_S)][tally] += 1
             self._counts[tally] += 1
 
     def _kind(self, event: Event, vehicle: Vehicle) -> Kind | None:
@@ -77,7 +78,10 @@ class Fleet:
                 seen[kind][name] = count
         rows = [
             _row(name, own, own.state(now_s, self._window_s))
-            | {"alerts": counts[name, ALERT], "anomalies": counts[name, ANOMALY]}
+            | {
+                key: max(counts[name, grade], own.told(grade, now_s - self._window_s))
+                for grade, key in ((ALERT, "alerts"), (ANOMALY, "anomalies"))
+            }
             for name, own in self.vehicles.items()
         ]
         sizes = Counter(own.bundle for own in self.vehicles.values())

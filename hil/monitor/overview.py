@@ -57,7 +57,7 @@ def _head(fleet: dict[str, Any]) -> Iterator[str]:
     ]
     span = f"of the last {fleet['window_s'] / 3600:g} h"
     if (since_s := fleet.get("since")) and since_s > fleet["time"] - fleet["window_s"]:
-        span = f"heard in the last {_span(fleet['time'] - since_s)}"
+        span = f"of each gateway's run, or that came in the last {_span(fleet['time'] - since_s)}"
     yield f"{when}  {', '.join(parts)}. Alerts and anomalies are those {span}."
     if fleet.get("connected") is False:
         yield "THE BROKER IS LOST, so this is out of date."

@@ -12,6 +12,7 @@ from firmware_py.logs.journal import journal_files, read_journals
 from firmware_py.logs.pulled import JOURNAL, LAST_STATUS
 
 PRESENCE = "online"  # the topic, and here the kind of event, that says whether a gateway is there
+STORED = "stored"  # a field that marks what a broker had kept, and so is no sign of life
 MAX_RECORD_BYTES = 4 * MAX_LINE_BYTES  # OCSF repeats much of its event
 MAX_VEHICLES, MAX_NAME = 10_000, 255
 MAX_PAGES, PAGE_BITS = 512, 12  # for each vehicle; a page holds the numbers of about two hours
@@ -69,10 +70,17 @@ def gateways_in(paths: Iterable[Path]) -> list[Path]:
     ]
 
 
-def read_gateway(path: Path) -> Iterator[Event | str]:
-    """Its kept heartbeat, and then its journal. Each event names its vehicle: as the heartbeat
-    does, or else by the folder.
+def read_gateways(paths: Iterable[Path]) -> Iterator[Event | str]:
+    """Each one's kept heartbeat, and then its journal. Each event names its vehicle: as the
+    heartbeat does, or else by the folder.
     """
+    folders: dict[str, Path] = {}
+    for path in paths:
+        yield from _read_gateway(path, folders)
+
+
+def _read_gateway(path: Path, folders: dict[str, Path]) -> Iterator[Event | str]:
+    """`folders` has the names so far."""
     own = path.resolve() if path.is_dir() else path.resolve().parent
     own = own.parent if own.name == JOURNAL else own
     kept = next(filter(Path.is_file, (path / JOURNAL / LAST_STATUS, path / LAST_STATUS)), None)
@@ -80,7 +88,11 @@ def read_gateway(path: Path) -> Iterator[Event | str]:
     if kept:
         with kept.open("rb") as file:
             status = unwrap(file.read(MAX_RECORD_BYTES))
-        yield status or f"skipped {kept}, which is damaged"
+        if not status:
+            yield f"skipped {kept}, which is damaged"
+        elif folders.setdefault(status["vehicle"], own) != own:  # as boards' host names may be
+            status["vehicle"] = f"{status['vehicle']} in {own.name}"[:MAX_NAME]
+        yield from [status] if status else []
     named: Event = {key: status[key] for key in ("vehicle", "iface") if status and key in status}
     named = named or {"vehicle": own.name[:MAX_NAME] or "?"}
     if not kept or any(kept.parent.glob("*.jsonl")):

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections import deque
+from collections import Counter, deque
 from typing import Any
 
 from firmware_py.events import ALERT, ANOMALY, Event
 from firmware_py.runtime.reporter import NETWORK_HEARTBEAT_S
-from hil.monitor.records import MAX_NAME, PRESENCE
+from hil.monitor.records import MAX_NAME, PRESENCE, STORED
 
 ONLINE, SILENT, LOST, STOPPED, UNKNOWN = "online", "silent", "lost", "stopped", "unknown"
 SILENT_S = 3 * NETWORK_HEARTBEAT_S
 FIT_NOTICES = ("bundle_mismatch", "bundle_fits")
-MAX_OPEN, MAX_BUSES, MAX_RUNS = 64, 8, 8
+MAX_OPEN, MAX_BUSES, MAX_RUNS = 64, 8, 256
 
 
 def text_of(event: Event, key: str) -> str | None:
@@ -44,7 +44,9 @@ class Vehicle:
         self._run: str | None = None
         self._earlier_runs: deque[str | None] = deque(maxlen=MAX_RUNS)
         self._announced = False  # the run is known from a heartbeat, not only from its events
+        self._broker_knows = False  # which run it is
         self._status_seq = -1
+        self._told, self._began_s = Counter[str](), 0.0
 
     @property
     def fits(self) -> bool | None:
@@ -58,49 +60,58 @@ class Vehicle:
         is_old = self.heard_s is not None and now_s - self.heard_s > window_s
         return SILENT if is_old and self._link != LOST else self._link
 
+    def told(self, grade: str, since_s: float) -> int:
+        """In this run, as its heartbeat counts them; 0 if the run may have begun before then."""
+        return self._told[grade] * (self._began_s >= since_s)
+
     def take(self, event: Event, made_s: float | None, now_s: float, live: bool) -> None:
         """`made_s` is by the gateway's clock, if that is sound. `live`: it came from a broker."""
-        kind, run, is_fresh = (
-            event["event"],
-            text_of(event, "run"),
-            live and "retained" not in event,
-        )
+        kind, seq, is_fresh = event["event"], event.get("seq"), live and STORED not in event
         is_will = kind == PRESENCE and not (event.get(PRESENCE) or event.get("stopped"))
-        if (heard_s := now_s if is_fresh else made_s) and not is_will:
-            self.heard_s = max(heard_s, self.heard_s or 0)
-        if run != self._run and not self._begins(run, kind, is_will, is_fresh, live):
-            return
-        seq = event.get("seq")
+        heard_s = None if is_will else now_s if is_fresh else made_s
+        is_older = bool(heard_s and self.heard_s and heard_s < self.heard_s)
+        self.heard_s = self.heard_s if is_older else heard_s or self.heard_s
+        if (run := text_of(event, "run")) != self._run:
+            if not self._takes_over(run, kind, is_fresh and not is_will, live, is_older):
+                return
+            self._begin(run, kind in (PRESENCE, "status"))
         if kind == PRESENCE:
             self._link = ONLINE if event.get(PRESENCE) else LOST if is_will else STOPPED
-            self._since_s = now_s
+            self._since_s, self._broker_knows = now_s, True
             self.bundle = self.bundle or text_of(event, "bundle")
         elif type(seq) is not int or seq > self._status_seq:
             self._link = ONLINE if is_fresh and self._link != STOPPED else self._link
             self.bundle = text_of(event, "bundle") or self.bundle
             self._follow(event, kind, seq)
+            if type(uptime_s := event.get("uptime_s")) is int and abs(uptime_s) < now_s:
+                self._began_s = (heard_s or now_s) - uptime_s
+        if self._link == STOPPED:
+            self.open, self.unlisted = {}, 0
         self.release = text_of(event, "release") or self.release
 
-    def _begins(self, run: str | None, kind: str, is_will: bool, fresh: bool, live: bool) -> bool:
-        """Whether this other run is now the vehicle's. An outbox still sends those before it."""
-        announces = kind in (PRESENCE, "status")
-        if announces and run in self._earlier_runs:
-            if not fresh or is_will:
-                return False
-            self.shares_name = True
-        elif self._announced and not (announces and live):
-            return False
-        elif self._link != UNKNOWN and kind == "status" and not fresh:
-            return False  # the broker kept it from before the run that it says is there
+    def _takes_over(self, run: str | None, kind: str, fresh: bool, live: bool, older: bool) -> bool:
+        """Whether this other run is now the vehicle's. An outbox still sends those before it, and
+        a broker keeps their last words.
+        """
+        if kind not in (PRESENCE, "status") or not live:
+            if self._announced and not live and run not in self._earlier_runs:
+                self._earlier_runs.append(run)
+            return not self._announced
+        if fresh:
+            self.shares_name |= run in self._earlier_runs
+            return True
+        return not (run in self._earlier_runs or older or (kind == "status" and self._broker_knows))
+
+    def _begin(self, run: str | None, announced: bool) -> None:
         self._earlier_runs.append(self._run)
-        self._run, self._announced, self._status_seq = run, announces, -1
+        self._run, self._announced, self._status_seq = run, announced, -1
         self._link, self.bundle, self.bus, self.unlisted = UNKNOWN, None, None, 0
-        self._fits, self.open = {}, {}
-        return True
+        self._fits, self.open, self._told, self._began_s = {}, {}, Counter(), 0.0
 
     def _follow(self, event: Event, kind: str, seq: Any) -> None:
         number = event.get("incident")
         if kind in (ALERT, ANOMALY) and type(number) is int:
+            self._told[kind] += 1
             if number in self.open or len(self.open) < MAX_OPEN:
                 self.open[number] = _incident(event, kind)
             else:
@@ -112,7 +123,7 @@ class Vehicle:
             self._status(event)
             self._announced, self._status_seq = True, seq if type(seq) is int else -1
         elif kind == "summary":
-            self._link, self.open, self.unlisted = STOPPED, {}, 0
+            self._link = STOPPED
         elif event.get("reason") in FIT_NOTICES and len(self._fits) <= MAX_BUSES:
             self._fits[text_of(event, "channel")] = event["reason"] == "bundle_fits"
 
@@ -127,4 +138,6 @@ class Vehicle:
         each = list(buses.items())[:MAX_BUSES] if isinstance(buses, dict) else [(None, event)]
         fits = ((bus, own.get("fits")) for bus, own in each if isinstance(own, dict))
         self._fits = {bus: value if type(value) is bool else None for bus, value in fits}
+        for grade, key in ((ALERT, "alerts"), (ANOMALY, "anomalies")):
+            self._told[grade] = told if type(told := event.get(key)) is int else 0
         self.bus, self.detecting = text_of(event, "bus"), event.get("detecting") is not False

@@ -23,7 +23,7 @@ from hil.monitor import broker as broker_module
 from hil.monitor import overview
 from hil.monitor.broker import Subscriber
 from hil.monitor.fleet import DAY_S, Fleet
-from hil.monitor.records import Repeats, unwrap
+from hil.monitor.records import Repeats, gateways_in, read_gateways, unwrap
 from hil.rig.processes import child_environment, python
 from tests.live import play
 from tests.servers import LOOPBACK, Broker, free_port, make_certificates, program
@@ -63,10 +63,10 @@ def row(*events, **options):
         ([said("summary", 9), presence(False, stopped=True)], 600, "stopped"),
         ([presence(False, stopped=True, time=NOW)], DAY_S + 1, "silent"),
         ([presence(True), presence(True, "b"), presence(False)], 0, "online"),  # a late will
-        ([presence(True, retained=True), said("status", 1, ago_s=900, retained=True)], 0, "silent"),
-        ([presence(False, retained=True), said("status", 1, retained=True)], 0, "lost"),
-        ([presence(False, "b", retained=True), said("status", 1, retained=True)], 0, "lost"),
-        ([said("status", 1, retained=True), presence(False, "b", retained=True)], 0, "lost"),
+        ([presence(True, stored=True), said("status", 1, ago_s=900, stored=True)], 0, "silent"),
+        ([presence(False, stored=True), said("status", 1, stored=True)], 0, "lost"),
+        ([presence(False, "b", stored=True), said("status", 1, stored=True)], 0, "lost"),
+        ([said("status", 1, stored=True), presence(False, "b", stored=True)], 0, "lost"),
     ],
 )
 def test_a_gateways_state(events, later_s, state):
@@ -85,7 +85,41 @@ def test_open_incidents_follow_the_heartbeat_and_what_came_after_it():
 def test_counts_leave_after_a_day_and_a_wrong_clock_hides_no_alert():
     ages_s = 60, DAY_S - 900, DAY_S + 900, NOW - 5, -1e8
     alerts = [said("alert", seq, ago_s=ago_s) for seq, ago_s in enumerate(ages_s)]
-    assert [row(*alerts, later_s=s)["alerts"] for s in (0, 1800, DAY_S + 600)] == [4, 3, 0]
+    later_s = 0, 1800, DAY_S + 600
+    assert [row(*alerts, later_s=s, live=False)["alerts"] for s in later_s] == [4, 3, 0]
+    assert [row(*alerts, later_s=s)["alerts"] for s in later_s] == [5, 5, 0]
+
+
+def test_a_monitor_that_comes_late_has_the_runs_counts_and_a_goodbye_closes_all():
+    kept = {"alerts": 2, "uptime_s": 600, "open": [{"incident": 2}], "stored": True}
+    late = row(said("status", 5, **kept), said("alert", 6, incident=3))
+    assert (late["alerts"], late["open_incidents"]) == (3, 2)
+    assert row(said("status", 5, **kept | {"uptime_s": 2 * DAY_S}))["alerts"] == 0
+    both = said("status", 5, **kept), presence(False, stopped=True, stored=True)
+    assert [row(*order)["open_incidents"] for order in (both, both[::-1])] == [0, 0]
+
+
+def test_what_a_broker_kept_of_an_earlier_run_does_not_replace_a_journals_later_one():
+    fleet = Fleet()
+    for event in (
+        said("status", 1, run="b"),
+        said("notice", 4, ago_s=99),
+        said("alert", 2, run="b"),
+    ):
+        fleet.take(event, NOW)
+    for event in (presence(True, stored=True), presence(False, stored=True)):
+        fleet.take(event, NOW, live=True)
+    fleet.take(said("status", 7, run="older", ago_s=900, stored=True), NOW, live=True)
+    (own,) = fleet.snapshot(NOW)["vehicles"]
+    assert (own["open_incidents"], own["state"], own["shares_name"]) == (1, "unknown", False)
+
+
+def test_two_pulled_boards_with_one_name_get_a_row_each(tmp_path):
+    for folder in ("one", "two"):
+        (journal := tmp_path / folder / "journal").mkdir(parents=True)
+        (journal / "status.json").write_text(json.dumps(said("status", 1, "raspberrypi", folder)))
+    names = [event["vehicle"] for event in read_gateways(gateways_in([tmp_path]))]
+    assert names == ["raspberrypi", "raspberrypi in two"]
 
 
 def test_two_gateways_under_one_name_and_a_bundle_that_does_not_fit_are_shown():
@@ -121,12 +155,15 @@ VALUES = st.recursive(
     ),
     max_leaves=4,
 )
-KEYS = "seq run time t open open_incidents buses fits bus bundle can_id channel incident online"
+KEYS = "seq run time t open open_incidents buses fits bus bundle can_id channel incident online "
+KEYS += "uptime_s alerts stored"
 KINDS = st.sampled_from(["alert", "anomaly", "clear", "status", "summary", "notice", "online"])
 
 
 @settings(max_examples=60, derandomize=True, deadline=None)
-@given(st.lists(st.tuples(KINDS, st.dictionaries(st.sampled_from(KEYS.split()), VALUES))))
+@given(
+    st.lists(st.tuples(KINDS, st.dictionaries(st.sampled_from(KEYS.split()), VALUES)), max_size=6)
+)
 def test_no_record_breaks_the_table_or_reaches_the_terminal_raw(records):
     events = [said(kind, 1, "\x1b[2J") | fields for kind, fields in records]
     fresh = [event for event in events if not Repeats().is_repeat(event)]
@@ -180,7 +217,10 @@ def test_a_session_gets_what_came_while_it_was_away(broker, version):
     Subscriber(chosen, "soc").close()
     send(broker, 7)
     with closing(Subscriber(chosen, "soc")) as subscriber:
-        assert [item["seq"] for item in heard(subscriber, 1)] == [7]
+        assert [(item["seq"], item["stored"]) for item in heard(subscriber, 1)] == [(7, True)]
+        assert subscriber.read() == []
+        send(broker, 8)
+        assert "stored" not in heard(subscriber, 1)[0]
 
 
 def test_it_takes_the_gateways_tls_and_login_and_outlasts_the_broker(broker, tmp_path, monkeypatch):
