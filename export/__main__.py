@@ -18,12 +18,8 @@ DEFAULTS = dict.fromkeys(
 
 
 def _export(args: argparse.Namespace) -> int:
-    from export.cli.learn import learn_anew
-    from export.cli.update import learn_again, promote_rules
     from export.write import check_destination
     from firmware_py.logs import find_logs
-    from training.learning import cluster
-    from training.learning.evidence import Evidence, read_pages
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
     chosen = options.from_arguments(args)
@@ -33,6 +29,12 @@ def _export(args: argparse.Namespace) -> int:
     benign, harmless = find_logs(args.benign or ()), find_logs(args.harmless or ())
     promoting = bool(args.track_record or args.held_out)
     _check_what_is_asked(args, bool(benign or harmless), promoting)
+
+    from export.cli.learn import learn_anew
+    from export.cli.update import learn_again, promote_rules
+    from training.learning import cluster
+    from training.learning.evidence import Evidence, read_pages
+
     beside = [] if args.update or args.paper else [*(args.benign or ()), *(args.harmless or ())]
     evidence = Evidence(read_pages(args.track_record or (), beside), find_logs(args.held_out or ()))
     with cluster.using(args.scheduler, [*benign, *harmless, *evidence.held_out], writes=True):

@@ -9,17 +9,19 @@ import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from export.converters import to_onnx
 from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_buses
 from firmware_py.bundle.folder import bus_folders, buses_files, read_files
 from firmware_py.bundle.signature import SIGNATURE, sign
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import needing_room
 from firmware_py.model.profile import Profile
-from training.learning.learn import Learned
+
+if TYPE_CHECKING:
+    from training.learning.learn import Learned
 
 PROBE_WINDOWS = 8
 OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}
@@ -83,6 +85,8 @@ def write_updates(
 
 
 def _files(learned: Learned) -> tuple[dict[str, bytes], float]:
+    from export.converters import to_onnx  # takes seconds, which a refusal need not wait for
+
     onnx, error = to_onnx(learned.detector)
     windows = learned.detector.windows
     probe = windows[:: len(windows) // PROBE_WINDOWS][:PROBE_WINDOWS]

@@ -5,6 +5,7 @@ import tarfile
 
 import pytest
 
+from deploy.packaging.bill import BILL
 from deploy.packaging.hardware import BOARDS, HATS, PYTHONS
 from deploy.packaging.kit import with_this_installer
 from firmware_py.bundle import selftest
@@ -58,7 +59,7 @@ def test_a_wrong_kit_is_refused(bundle, tmp_path, flags, words):
 def test_an_old_kit_gets_this_installer_and_keeps_the_rest(make_kit):
     old = as_old(make_kit())
     new, fresh = files_of(with_this_installer(old)), files_of(make_kit())
-    assert {name for name in new if new[name] != fresh[name]} == {"kit.json", "target.json"}
+    assert {name for name in new if new[name] != fresh[name]} == {"kit.json", "target.json", BILL}
     assert new["target.json"] == files_of(old)["target.json"]
     with pytest.raises(PirdError, match="checksums"):
         with_this_installer(repacked(old, {"gateway.toml": b""}, listed=False))

@@ -4,6 +4,7 @@ The gateways run in this process, on traffic from memory, with a real broker.
 """
 
 import itertools
+import json
 import random
 import shutil
 import signal
@@ -15,6 +16,7 @@ import pytest
 from firmware_py.config.settings import Settings
 from firmware_py.events import decode
 from firmware_py.logs.journal import SKIPPED, read_journals
+from firmware_py.logs.pulled import LAST_STATUS
 from firmware_py.runtime import calendar, gateway, receiver, state_files, workshop
 from firmware_py.sinks import forwarder
 from firmware_py.sinks.mqtt import OUTBOX
@@ -95,8 +97,8 @@ def test_it_starts_detects_delivers_and_says_what_it_lost(run, tmp_path, request
     every = sorted(path.relative_to(sound) for path in sound.rglob("*") if path.is_file())
     files = {path.name.partition("-0")[0]: path for path in every}  # the latest of each kind
     assert sorted(files) == [
-        *("date-kept.json", "date.json", "drive", "events", "frames", OUTBOX, "track"),
-        *("workshop-used.json", "workshop.json"),
+        *("date-kept.json", "date.json", "drive", "events", "frames", OUTBOX, LAST_STATUS),
+        *("track", "workshop-used.json", "workshop.json"),
     ]
     choose, lost_in_all = random.Random(0), 0
     for name in files.values():
@@ -116,7 +118,9 @@ def test_it_starts_detects_delivers_and_says_what_it_lost(run, tmp_path, request
             lost = len(waiting - got)
             assert lost == events[-1].get("unsent", {}).get("mqtt", 0), name
             lost_in_all += lost
-            if name.suffix == ".json" or lost:
+            if name.name == LAST_STATUS:  # each run writes it anew
+                assert json.loads((state / name).read_text())["run"] == own
+            elif name.suffix == ".json" or lost:
                 assert [detail.split()[0] for detail in told] == [name.name]
             elif name.suffix == ".jsonl":  # a gateway never reads its journal, so a reader tells
                 assert any(str(item).startswith(SKIPPED) for item in read_journals([state]))

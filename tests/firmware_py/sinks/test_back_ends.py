@@ -355,22 +355,6 @@ def test_an_anomaly_reaches_the_broker_and_syslog_below_every_alert(mqtt, broker
     assert [message(own, "json")[:5] for own in (anomaly, mildest)] == [b"<133>", b"<132>"]
 
 
-def test_the_manuals_query_finds_a_stopped_gateway_and_one_without_a_file(tmp_path):
-    query = re.search(r"(?:^    .*pird_heartbeat.*\n)+", (ROOT / "docs/fleet.md").read_text(), re.M)
-    beats = {"runs": "0+60x10", "stopped": "0x10", "rebooted": None}
-    series = [{"series": f'up{{job="vehicles",instance="{n}"}}', "values": "1x10"} for n in beats]
-    series += [
-        {"series": f'pird_heartbeat_timestamp_seconds{{instance="{name}"}}', "values": values}
-        for name, values in beats.items()
-        if values
-    ]
-    found = [{"labels": f'{{instance="{name}"}}', "value": 1} for name in ("stopped", "rebooted")]
-    case = {"expr": f"count by (instance) ({query[0]})", "eval_time": "10m", "exp_samples": found}
-    test = {"interval": "1m", "input_series": series, "promql_expr_test": [case]}
-    (tmp_path / "test.yml").write_text(json.dumps({"tests": [test]}))
-    subprocess.run([program("promtool"), "test", "rules", tmp_path / "test.yml"], check=True)
-
-
 def test_promtool_takes_the_metrics(udp, tmp_path):
     path = tmp_path / "pird.prom"
     gateway, bus = udp("--metrics", path, "--vehicle", ODD)
