@@ -76,7 +76,8 @@ class Vehicle:
                 return
             self._begin(run, kind in (PRESENCE, "status"))
         if kind == PRESENCE:
-            self._link = ONLINE if event.get(PRESENCE) else LOST if is_will else STOPPED
+            is_lost = is_will and self._link != STOPPED  # an earlier release's goodbye looks alike
+            self._link = ONLINE if event.get(PRESENCE) else LOST if is_lost else STOPPED
             self._since_s, self._broker_knows = now_s, True
             self.bundle = self.bundle or text_of(event, "bundle")
         elif type(seq) is not int or seq > self._status_seq:

@@ -61,6 +61,7 @@ def row(*events, **options):
         ([presence(True), said("status", 1)], 190, "silent"),
         ([presence(True), presence(False)], 0, "lost"),
         ([said("summary", 9), presence(False, stopped=True)], 600, "stopped"),
+        ([said("summary", 9), presence(False)], 0, "stopped"),  # from an earlier release
         ([presence(False, stopped=True, time=NOW)], DAY_S + 1, "silent"),
         ([presence(True), presence(True, "b"), presence(False)], 0, "online"),  # a late will
         ([presence(True, stored=True), said("status", 1, ago_s=900, stored=True)], 0, "silent"),
