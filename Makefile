@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 JOBS ?= 2
-SLOW_JOBS ?= 3 # a third of their time is spent waiting
 BIN = $(VENV)/bin
 
 .PHONY: install demo compiled test test-slow lint bench test-guest
@@ -26,7 +25,7 @@ test: compiled
 	$(BIN)/python -m pytest -m 'not slow and not guest' -n $(JOBS) --dist worksteal $(ARGS)
 
 test-slow: compiled
-	$(BIN)/python -m pytest -m slow -n $(SLOW_JOBS) --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -m slow -n $(JOBS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

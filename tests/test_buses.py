@@ -221,6 +221,7 @@ def test_a_log_with_other_bus_names_is_refused(two_buses, tmp_path):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_real_machines_buses_are_told_apart(tmp_path):
     a, b = DATA / "two_buses/a.log.gz", DATA / "two_buses/b.log.gz"
     assert command("export", "--benign", a, "--out", tmp_path / "bundle").returncode == 0

@@ -61,6 +61,7 @@ def test_it_builds_a_kit_under_60_mb(installed, bundle, tmp_path):
     assert (tmp_path / "kit.tar.gz").stat().st_size < 60e6
 
 
+@pytest.mark.long
 def test_the_benchmark_runs(installed):
     done = installed("hil", "bench", "--quick")
     assert done.returncode == 0, done.stderr

@@ -24,7 +24,12 @@ def judged(name):
 
 @pytest.mark.parametrize(
     ("name", "most_anomalies"),
-    [("race_car/a", 7), ("yacht_canboat/a", 3), ("bmw_e65/a", 2), ("nissan_leaf_gen1/a", 0)],
+    [
+        pytest.param("race_car/a", 7, marks=pytest.mark.long),
+        ("yacht_canboat/a", 3),
+        ("bmw_e65/a", 2),
+        ("nissan_leaf_gen1/a", 0),
+    ],
 )
 def test_a_real_bus_raises_no_alert_and_few_anomalies(name, most_anomalies):
     events = [event for own, _ in judged(f"vehicles/{name}") for event in own]

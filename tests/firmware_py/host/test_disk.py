@@ -59,7 +59,7 @@ def test_a_kit_a_card_and_a_bundle_name_their_folder(bundle, full, monkeypatch, 
     flags += ["--bitrate", 500_000]
     with pytest.raises(PirdError, match=f"disk of {tmp_path} is full.*--out"):
         run(deploy, "kit", *flags, "--out", tmp_path / "kit")
-    monkeypatch.setattr(write, "to_onnx", lambda _: (b"", 0))
+    monkeypatch.setattr("export.converters.to_onnx", lambda _: (b"", 0))
     monkeypatch.setattr(write, "bundle_files", lambda *_: {"ids.bin": b"1"})
     with pytest.raises(PirdError, match=f"disk of {tmp_path} is full.*--out"):
         write.write_bundle(mock.Mock(**{"detector.windows": range(8)}), tmp_path / "bundle")

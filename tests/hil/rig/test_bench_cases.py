@@ -31,7 +31,11 @@ OVER_PTYS = (
 def pytest_generate_tests(metafunc):
     captures = road.attack_captures(DATA / "road") if DATA.is_dir() else []
     chosen = [c for c in captures if metafunc.config.getoption("--iface") or c.name in OVER_PTYS]
-    metafunc.parametrize("capture", chosen, ids=[capture.name for capture in chosen])
+    cases = [
+        pytest.param(own, id=own.name, marks=[pytest.mark.long] * (own.name != OVER_PTYS[0]))
+        for own in chosen
+    ]
+    metafunc.parametrize("capture", cases)
 
 
 @pytest.fixture(scope="module")

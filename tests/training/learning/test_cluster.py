@@ -14,6 +14,7 @@ from training.simulator import attack, drive
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_a_cluster_gives_the_same_bundle_and_the_same_evaluation(tmp_path):
     for seed in (1, 2):
         write_buses(tmp_path / f"{seed}.log", can0=drive(seed, 30))

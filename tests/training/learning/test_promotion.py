@@ -239,6 +239,7 @@ def test_on_simulated_traffic_with_rare_states_the_promoted_rules_keep_the_budge
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_a_race_cars_later_captures_the_promoted_rules_keep_the_tightest_budget_they_meet():
     logs = sorted(find_logs([DATA / "long/race_car_event"]), key=lambda p: int(p.name[4:-7]))
     profile = learn(logs[:6], Options()).profile

@@ -147,6 +147,7 @@ def test_export_says_which_ids_differ_between_the_vehicles_in_its_folders():
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_sister_machine_raises_no_alert_and_export_tells_the_two_apart(tmp_path):
     a, b = (DATA / f"two_buses/{name}.log.gz" for name in "ab")
     flags = ["--channel", "can1", "--checks", "j1939,rate", "--out", tmp_path / "bundle"]

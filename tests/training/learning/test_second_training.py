@@ -187,6 +187,7 @@ def test_inspect_takes_a_bundle_or_two(bundle, tmp_path):
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_road_attack_among_the_benign_captures_does_not_blind_the_bundle(tmp_path):
     benign = [p for p in (DATA / "vehicles/road_before_attack").iterdir() if "fuzz" in p.name]
     attacks = DATA / "road/attacks"

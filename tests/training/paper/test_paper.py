@@ -23,6 +23,7 @@ AUTHORS = {
 
 @needs_data
 @pytest.mark.slow
+@pytest.mark.long
 def test_road_agrees_with_the_authors_implementation(tmp_path):
     done = command(
         "training",
