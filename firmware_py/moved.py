@@ -114,8 +114,8 @@ MOVED = {
     "training.data.dbc_encoding": "firmware_py.dbc.encoding",
     "training.data.dbc_file": "firmware_py.dbc.file",
     "training.data.dbc_statements": "firmware_py.dbc.statements",
-    "training.data.dbc:FIRST_BROADCAST_FORMAT": "firmware_py.dbc.naming:FIRST_BROADCAST_FORMAT",
-    "training.data.dbc:NO_SENDER": "firmware_py.dbc.naming:NO_SENDER",
+    "training.data.dbc:FIRST_BROADCAST_FORMAT": "firmware_py.can.j1939:FIRST_BROADCAST_FORMAT",
+    "training.data.dbc:NO_SENDER": "firmware_py.dbc.statements:NOBODY",
     "firmware_py.checks.timing.flood:FAST_PACKET_FRAMES": (
         "firmware_py.preprocess.fast_packets:ID_BURST"
     ),

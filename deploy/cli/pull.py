@@ -33,8 +33,8 @@ def execute(args: argparse.Namespace) -> int:
     from deploy.remote import Remote
 
     hosts = boards.hosts(args)
-    if args.out and args.out.exists() and not args.out.is_dir():
-        raise PirdError(f"{args.out} is not a folder; choose another --out")
+    if args.out:
+        _check_folder(args.out)
     if len(hosts) > 1:
         return _pull_from_fleet(hosts, args)
     out, password = args.out or EVIDENCE / _folder_of(hosts[0]), boards.password(args)
@@ -47,6 +47,11 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
+def _check_folder(out: Path) -> None:
+    if out.exists() and not out.is_dir():
+        raise PirdError(f"{out} is not a folder; choose another --out")
+
+
 def _folder_of(destination: str) -> str:
     return re.sub(r"[^\w-]+", ".", destination.rpartition("@")[2]).strip(".")
 
@@ -55,8 +60,7 @@ def _pull(remote: Remote, out: Path) -> Counter[str]:
     """Returns the files of each kind that are new or longer."""
     from deploy.evidence import listing, unpack
 
-    if out.exists() and not out.is_dir():
-        raise PirdError(f"{out} is not a folder; choose another --out")
+    _check_folder(out)
     with scratch_folder() as scratch:
         archives = scratch / "evidence", scratch / "drives"
         remote.fetch_evidence(*archives, listing(out))

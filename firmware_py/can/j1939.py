@@ -59,6 +59,13 @@ def pgn_of(can_id: int) -> int:
     return pgn if pgn >> 8 & 0xFF >= FIRST_BROADCAST_FORMAT else pgn & ~0xFF
 
 
+def is_broadcast(can_id: Array) -> Array:
+    """Of data frames' IDs: those with 29 bits and no destination, on either of J1939's pages."""
+    is_extended = can_id >> 29 == EXTENDED >> 29
+    found: Array = is_extended & (can_id >> 20 & 0x2F == FIRST_BROADCAST_FORMAT >> 4)
+    return found
+
+
 def id_fields(can_id: int) -> dict[str, int]:
     """What an alert says of a 29-bit ID."""
     if can_id < 0 or not can_id & EXTENDED:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from firmware_py.can.j1939 import is_broadcast
 from firmware_py.frames import CLASSIC_BYTES, EXTENDED, Array
 
 FIRST_PGN, LAST_PGN = 0x1ED00, 0x1FFFF
@@ -32,12 +33,13 @@ SINGLE_FRAMES = frozenset(
 
 def may_be_spoken(ids: Array) -> bool:
     """Whether any of a bus's IDs has a broadcast's PGN, or a fast packet's."""
-    broadcast = (ids >> 29 == EXTENDED >> 29) & (ids >> 20 & 0x2F == 0x0F)
-    return bool((broadcast | may_be_fast(ids)).any())
+    return bool((is_broadcast(ids) | may_be_fast(ids)).any())
 
 
 def may_be_fast(can_id: Any) -> Any:
-    """Of a data frame's ID, or of each in an array. Many PGNs of this range are single frames."""
+    """Of a data frame's ID, or of each in an array. Many PGNs of this range are single frames.
+    None has a checksum or a rolling counter, though the numbered parts of a message resemble both.
+    """
     pgn = can_id >> 8 & 0x3FFFF
     return (can_id >> 29 == EXTENDED >> 29) & (pgn >= FIRST_PGN) & (pgn <= LAST_PGN)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from firmware_py.can.isotp import FIRST_USUAL_ID
@@ -27,13 +25,6 @@ def is_session(can_id: Array, trained: bool) -> Array:
     j1939 = (can_id >= EXTENDED | LOW_PRIORITY << 26) & (can_id < EXTENDED | ERROR) & pdu_format
     session: Array = j1939 | ((can_id >= low) & (can_id <= high))
     return session
-
-
-def is_nmea_2000(can_id: Any) -> Any:
-    """Of an ID, or of each in an array. These PGNs have no checksum and no rolling counter, but a
-    long message is sent back to back on its own ID, and its numbered parts resemble both.
-    """
-    return (can_id >= EXTENDED) & (can_id >> 8 & 0x3FFFF >= 0x1ED00) & (can_id >> 25 & 1 == 0)
 
 
 def is_low_priority(can_id: Array) -> Array:

@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from firmware_py.can.fields import WORD_BITS
+from firmware_py.can.j1939 import FIRST_BROADCAST_FORMAT
 from firmware_py.config import reading
 from firmware_py.dbc.file import load
 from firmware_py.dbc.ranges import ranges_in
+from firmware_py.dbc.statements import NOBODY
 from firmware_py.decide import names
 from firmware_py.errors import PirdError
 from firmware_py.frames import EXTENDED, ID_MASK, Array, make_id
@@ -24,8 +26,6 @@ if TYPE_CHECKING:
     from cantools.database.can import Message, Signal
 
 MAX_MUX_VALUES = 256
-FIRST_BROADCAST_FORMAT = 0xF0  # below it, a J1939 ID holds a destination
-NO_SENDER = "Vector__XXX"
 
 
 class NameFile:
@@ -46,7 +46,7 @@ class NameFile:
     def tables(self, ids: Array) -> dict[str, Array]:
         messages, rows = [], []
         for can_id, message in self._matches(ids):
-            sender = next((name for name in message.senders if name != NO_SENDER), "")
+            sender = next((name for name in message.senders if name != NOBODY), "")
             messages.append((can_id, _stored(message.name, 64), _stored(sender, 32)))
             rows += [(can_id, *row) for s in message.signals for row in _signal_rows(message, s)]
         return {

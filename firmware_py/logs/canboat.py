@@ -12,7 +12,7 @@ from collections.abc import Iterator
 
 from firmware_py import frames
 from firmware_py.can import j1939, nmea2000
-from firmware_py.logs.spreadsheet import NUMBER, TableParser, split
+from firmware_py.logs.spreadsheet import NUMBER, TableParser, cells_of
 from firmware_py.logs.text import Lines, Row, hex_bytes
 from firmware_py.logs.times import CLOCK
 
@@ -40,10 +40,7 @@ class Canboat(TableParser):
 
     @classmethod
     def begins(cls, line: str) -> bool:
-        try:
-            cells = split(line)
-        except ValueError:
-            return False
+        cells = cells_of(line)
         numbers = _numbers(cells)
         if not numbers or numbers[1] < j1939.ACKNOWLEDGEMENT:  # NMEA 2000 has no lower PGN
             return False

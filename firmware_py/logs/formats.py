@@ -26,8 +26,8 @@ from firmware_py.logs.panda import Panda
 from firmware_py.logs.python_can_csv import PythonCanCsv
 from firmware_py.logs.python_can_text import PythonCanText
 from firmware_py.logs.source import COMMENT_MARKS, Chunk, open_bytes
-from firmware_py.logs.spreadsheet import column_names
-from firmware_py.logs.table import CanEdge, Table, cells_of
+from firmware_py.logs.spreadsheet import cells_of, column_names
+from firmware_py.logs.table import CanEdge, Table
 from firmware_py.logs.text import Lines, looks_like_a_frame, no_timestamps
 from firmware_py.logs.vehicle_spy import VehicleSpy
 from firmware_py.logs.yacht_devices import YachtDevices

@@ -11,7 +11,7 @@ from __future__ import annotations
 import re
 
 from firmware_py.frames import REMOTE
-from firmware_py.logs.spreadsheet import TableParser, split
+from firmware_py.logs.spreadsheet import TableParser, cells_of
 from firmware_py.logs.text import LineParser, Lines, Row, hex_bytes, hex_id, microseconds
 
 BUS = "0"
@@ -30,10 +30,7 @@ class HcrlCsv(TableParser):
 
     @classmethod
     def begins(cls, line: str) -> bool:
-        try:
-            cells = split(line)
-        except ValueError:
-            return False
+        cells = cells_of(line)
         data, label = _data_and_label(cells)
         has_its_shape = label is not None or bool(_START.fullmatch(" ".join(cells[:2])))
         return has_its_shape and cells[2:3] == [str(len(data))]

@@ -56,12 +56,17 @@ def split(line: str, delimiter: str | None = None) -> list[str]:
     return cells
 
 
-def column_names(line: str) -> list[str]:
+def cells_of(line: str, delimiter: str | None = None) -> list[str]:
+    """Empty for a line that cannot be split."""
     try:
-        cells = split(line)
-        return re.sub(r"[\s_#]", "", "\0".join(cells)).lower().split("\0") if cells else []
+        return split(line, delimiter)
     except ValueError:
         return []
+
+
+def column_names(line: str) -> list[str]:
+    cells = cells_of(line)
+    return re.sub(r"[\s_#]", "", "\0".join(cells)).lower().split("\0") if cells else []
 
 
 class TableParser(LineParser):

@@ -6,7 +6,6 @@ timestamp,can_id,dlc,data
 
 from __future__ import annotations
 
-import contextlib
 import logging
 import re
 from collections.abc import Iterator
@@ -19,9 +18,9 @@ from firmware_py.logs.source import warn_cut_short
 from firmware_py.logs.spreadsheet import (
     NUMBER,
     TableParser,
+    cells_of,
     delimiter_of,
     packed_bytes,
-    split,
     truth,
 )
 from firmware_py.logs.text import Lines, Row, any_id, base_of, decimal_bytes, hex_bytes
@@ -38,12 +37,6 @@ EXTENDED, REMOTE = {"extended", "extend", "ext", "xtd"}, {"remote", "rtr"}  # in
 BENIGN = {"0", "false", "no", "normal", "benign", "legit", "attack-free", "attack free", "r"}
 ATTACK = {"1", "true", "yes", "attack", "anomaly", "malicious", "injected", "t"}
 MAX_WRAPPED_LINES = 64
-
-
-def cells_of(line: str, delimiter: str | None = None) -> list[str]:
-    with contextlib.suppress(ValueError):
-        return split(line, delimiter)
-    return []
 
 
 class Records(Lines):

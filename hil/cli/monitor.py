@@ -82,10 +82,11 @@ def execute(args: argparse.Namespace) -> int:
 
 def _show(args: argparse.Namespace, broker: Subscriber | None) -> None:
     from hil.monitor.records import Repeats
-    from hil.monitor.screen import Screen
 
     view: _View = _Lines(args.json)
     if args.table:
+        from hil.monitor.screen import Screen
+
         view = Screen(3600 * args.hours, args.json, args.every, broker, bool(args.journal))
     repeats = Repeats()
 

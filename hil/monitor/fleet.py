@@ -139,6 +139,9 @@ def is_blind(row: dict[str, Any]) -> bool:
     return row["state"] in (SILENT, LOST) or row["fits"] is False or row["bus"] == "down"
 
 
+def has_open_alert(row: dict[str, Any]) -> bool:
+    return any(incident["grade"] == ALERT for incident in row["open"])
+
+
 def _urgency(row: dict[str, Any]) -> tuple[object, ...]:
-    attacked = any(incident["grade"] == ALERT for incident in row["open"])
-    return not attacked, not row["alerts"], not is_blind(row), row["vehicle"]
+    return not has_open_alert(row), not row["alerts"], not is_blind(row), row["vehicle"]

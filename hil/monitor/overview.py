@@ -11,7 +11,7 @@ from firmware_py.cli import printable
 from firmware_py.cli.columns import table
 from firmware_py.cli.display import COLOURS
 from firmware_py.events import ALERT
-from hil.monitor.fleet import GAP, LOOK, is_blind
+from hil.monitor.fleet import GAP, LOOK, has_open_alert, is_blind
 from hil.monitor.vehicle import LOST, SILENT, UNKNOWN
 
 HEADER = (
@@ -84,7 +84,7 @@ def _cells(row: dict[str, Any], now_s: float) -> list[object]:
 
 
 def _coloured(line: str, row: dict[str, Any]) -> str:
-    attacked = row["alerts"] or any(own["grade"] == ALERT for own in row["open"])
+    attacked = row["alerts"] or has_open_alert(row)
     code = COLOURS[ALERT] if attacked else f"1;{COLOURS['notice']}" if is_blind(row) else None
     return f"\x1b[{code}m{line}\x1b[0m" if code else line
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from firmware_py.events import MAX_LINE_BYTES, Event
 from firmware_py.host.wildcards import matches
-from firmware_py.logs.journal import journal_files, read_journals
+from firmware_py.logs.journal import read_journals
 from firmware_py.logs.pulled import JOURNAL, LAST_STATUS
 
 PRESENCE = "online"  # the topic, and here the kind of event, that says whether a gateway is there
@@ -96,5 +96,5 @@ def _read_gateway(path: Path, folders: dict[str, Path]) -> Iterator[Event | str]
     named: Event = {key: status[key] for key in ("vehicle", "iface") if status and key in status}
     named = named or {"vehicle": own.name[:MAX_NAME] or "?"}
     if not kept or any(kept.parent.glob("*.jsonl")):
-        for item in read_journals(journal_files([path])):
+        for item in read_journals([path]):
             yield item if isinstance(item, str) else {**named, **item}

@@ -20,8 +20,7 @@ MIN_SHARE = 0.75  # of an ID's frames that fit; a recorder may lose some, and ot
 def as_messages(captures: Sequence[Capture]) -> tuple[list[Capture], Array]:
     """With the table by which a gateway does the same."""
     seen = {can_id for capture in captures for can_id in capture.schedules}
-    ids = np.array(sorted(seen), np.uint32)
-    if not (nmea2000.may_be_spoken(ids) and nmea2000.may_be_fast(ids).any()):
+    if not any(map(nmea2000.may_be_fast, seen)):
         return list(captures), np.zeros(0, FAST_PACKETS)
     # Answers to a plotter's questions keep no schedule, and are left to the allowance.
     trained = {i for i in seen if pgn_of(i) not in nmea2000.DESCRIPTIONS}

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import Field
-from firmware_py.can.transport import is_nmea_2000
+from firmware_py.can.nmea2000 import may_be_fast
 from firmware_py.checks.integrity.checksum import BITS, Checksum, Formulas
 from firmware_py.frames import Array
 from training.data.corpus import Corpus
@@ -27,7 +27,7 @@ Solution = tuple[int, int, Array, Array]  # the constant, the guard's value, the
 
 def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     data = stream.data[stream.usable, : stream.length]
-    if not stream.period_us or not data.size or is_nmea_2000(stream.can_id):
+    if not stream.period_us or not data.size or may_be_fast(stream.can_id):
         return
     sample = _distinct(data)
     bits = np.unpackbits(sample, axis=1, bitorder="little").astype(np.int64)  # (payloads, bits)

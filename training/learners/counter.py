@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from firmware_py.can.fields import Field
-from firmware_py.can.transport import is_nmea_2000
+from firmware_py.can.nmea2000 import may_be_fast
 from firmware_py.checks.integrity.counter import breaks, most_lost
 from firmware_py.frames import Array
 from training.data.corpus import Corpus
@@ -26,7 +26,7 @@ VARIETY_SAMPLE = 1000
 
 def learn(stream: Stream, calibration: Calibration = DEFAULT) -> Iterator[tuple[object, ...]]:
     steps = stream.steps
-    if not stream.period_us or len(steps) < MIN_STEPS or is_nmea_2000(stream.can_id):
+    if not stream.period_us or len(steps) < MIN_STEPS or may_be_fast(stream.can_id):
         return
     lost = most_lost(stream.gap_us[steps], stream.period_us, stream.jitter_us)
     taken: set[int] = set()

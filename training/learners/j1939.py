@@ -47,8 +47,7 @@ def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[
 
 
 def speaks_j1939(ids: Array) -> bool:
-    extended = ids[ids & EXTENDED != 0]
-    broadcast = (extended >> 16 & 0x2FF) >> 4 == j1939.FIRST_BROADCAST_FORMAT >> 4
+    broadcast = j1939.is_broadcast(ids[ids & EXTENDED != 0])
     return bool(broadcast.any() and broadcast.mean() >= MIN_SHARE_BROADCAST)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Scene:
     def field(self) -> Field:
         return Field(*self.alert["field"])
 
-    @property
+    @cached_property
     def flooding_id(self) -> int | None:
         """Of a flood on one ID, which is an alert about the whole bus."""
         if (self.alert["reason"], self.alert.get("expected")) != ("flood", BURST_RATE):
