@@ -220,7 +220,6 @@ MOVED = {
     },
     "firmware_py.bundle.folder:MAX_RULES_PER_ID": "firmware_py.checks.base:MAX_RULES_PER_ID",
     "firmware_py.checks.signals.plausibility.relations:Lie": "SignalDeviation",
-    "firmware_py.checks.signals.plausibility.relations:Relations.strained": "some_disagree",
     "firmware_py.decide.consequences:Aftermath": "RecentRequests",
     "firmware_py.engine.pipeline:POWER_NOTICE_US": "firmware_py.decide.decider:POWER_NOTICE_US",
     "firmware_py.engine.pipeline:Step": "firmware_py.decide.decider:Step",

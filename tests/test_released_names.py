@@ -48,14 +48,14 @@ RETIRED = {
     "firmware_py.checks.blank": "LIVELY_FRAMES",
     "firmware_py.checks.plausibility.own_past": "DRIFT_FACTOR DRIFT_POLLS MAX_SPREAD_BYTES "
     "MAX_CREEP Row plain_rows Ranges Ranges.poll is_leap",
-    "firmware_py.checks.plausibility.relations": "ONE_SIGNED",
+    "firmware_py.checks.plausibility.relations": "ONE_SIGNED Relations.strained",
     "firmware_py.preprocess.state": "TOO_SHORT ERRATIC",
     "firmware_py.preprocess.unknown_ids": "RUN_ON SteadyIds",
     # Timers and counts that stood beside the one deciding stage, and parts of the one receiver.
     "firmware_py.checks.findings": "MAX_WAITING Findings.due_us Findings.begin Findings.wait "
     "Findings.withdraw Findings.release Findings.reach Findings.take_all",
     "firmware_py.engine.aftermath": "Aftermath.take",
-    "firmware_py.engine.debounce": "Debouncer.is_confirmed Debouncer.discard",
+    "firmware_py.engine.debounce": "Debouncer.is_confirmed Debouncer.discard Debouncer.soonest_us",
     "firmware_py.engine.suppress": "MAX_UNKNOWN_IDS Suppressor.drops Suppressor.drops_evidence "
     "Suppressor.count",
     "firmware_py.preprocess.losses": "Losses",
@@ -80,6 +80,7 @@ RETIRED_ARGUMENTS = {
     "Traffic": {"unknown_running", "contested", "flips_back"},
 }
 RETIRED_MODULES = {f"training.learners.{name}" for name in ("agreement", "jump", "range")}
+RETIRED_MODULES |= {"firmware_py.engine.lookout"}  # no check predicts its own flags any more
 RETIRED_MODULES |= {"training.report.chart"}  # Matplotlib draws the reports
 RETIRED_MODULES |= {"training.learning.recorder"}  # it only chose between an alert and a notice
 

@@ -91,3 +91,6 @@ class PgnFilter:
     def __call__(self, can_id: Array) -> Array:
         wanted: Array = self._wanted.take(can_id >> 16)
         return wanted
+
+
+is_command = PgnFilter(TSC1, *MANAGEMENT)

@@ -40,6 +40,10 @@ class History:
         part: Array = self._windows[(self._start[rows], *columns)]
         return part
 
+    def columns(self, count: int) -> Array:
+        """(count, frames): the oldest values of each window, laid out for a quick reduction."""
+        return self._pool.take(self._start + np.arange(count)[:, None])
+
     def sums(self) -> Array:
         """From a running sum. It wraps round, which its differences undo."""
         size = self._windows.shape[1]
@@ -111,9 +115,15 @@ class Streams:
         """The value at the ID's latest frame, this one included, at which `where` was true."""
         rows, start = self._rows_like(where)
         source = np.maximum.accumulate(np.where(where, rows, -1))
-        columns = where.shape[1] if where.ndim > 1 else 0
-        latest = values.take(source * columns + np.arange(columns) if columns else source)
-        return self._keep(np.where(source >= start, latest, self.each(state)), state)
+        found = source >= start
+        if where.ndim > 1:
+            latest = values.take(source * where.shape[1] + np.arange(where.shape[1]))
+        else:  # which may be about whole rows of values
+            latest, found = (
+                values.take(source, axis=0),
+                found[:, None] if values.ndim > 1 else found,
+            )
+        return self._keep(np.where(found, latest, self.each(state)), state)
 
     def run(self, where: Array, state: Array) -> Array:
         """For how many of the ID's frames in a row, up to this one, `where` has been true."""

@@ -6,12 +6,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from enum import Enum, Flag, auto
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from firmware_py.can.fields import Field
-from firmware_py.can.streams import NEVER, Streams
+from firmware_py.can.streams import Streams
+from firmware_py.checks.former_methods import FormerMethods
 from firmware_py.frames import US, Array, FrameBatch
 from firmware_py.model.moments import GLOBAL_ID
 from firmware_py.model.profile import Profile
@@ -123,7 +125,7 @@ class Flags:
     withdrawn: bool = False  # the answer has come: it takes back this rule's flags that wait
 
 
-class Check(ABC):
+class Check(FormerMethods, ABC):
     """Pure and vectorized. Its learner, of the same name, is in `training.learners`."""
 
     name: ClassVar[str]  # the alerts' `reason`, and the name of the table
@@ -154,25 +156,28 @@ class Check(ABC):
         """The traffic has ended. Flag what was waiting for more of it; positions are ignored."""
         return iter(())
 
-    # A rule that waits for less than `engine.lookout.GATHER_US` needs one of the next three, or
-    # its alerts are that much late. They never change what is flagged.
-
-    def least_surplus(self) -> Array | float:
-        """By slot: it may flag an ID that is this many frames ahead of its schedule."""
-        return np.inf
-
-    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
-        """A quick look, with no memory, at frames that are all of trained IDs."""
-        return False
-
-    @property
-    def due_us(self) -> int:
-        """From this time on, it may flag something that it has seen already."""
-        return -NEVER
-
     def context(self, position: int, can_id: int) -> Mapping[str, Any]:
         """What this check can add to any check's alert on a frame of the last batch."""
         return {}
+
+
+class FrameCheck(Check):
+    """Judges each frame by itself. That is cheap, so the gateway runs it at every poll too."""
+
+    rule: ClassVar[Rule]
+
+    @abstractmethod
+    def malformed(self, frames: FrameBatch, slot: Array) -> Array:
+        """(frames,) for frames of trained IDs, in any order."""
+
+    @abstractmethod
+    def evidence(self, known: Streams, row: int) -> Evidence:
+        """What is wrong with a malformed frame."""
+
+    def flag(self, traffic: Traffic) -> Iterator[Flags]:
+        known = traffic.known
+        malformed = self.malformed(known.frames, known.slot)
+        return flag_frames(self.rule, known, malformed, partial(self.evidence, known))
 
 
 def flag_frames(

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from firmware_py.can.streams import NEVER
-from firmware_py.checks.base import NOTICE, Evidence, Rule
+from firmware_py.checks.base import Evidence, Rule
 from firmware_py.events import ALERT
 from firmware_py.preprocess.receiver import BATCH_US
 from firmware_py.preprocess.traffic import POLL_US
 
 STREAK_SLACK_US = POLL_US + BATCH_US  # some checks flag at polls, and timestamps may be batched
-TIDY_AT = 4096  # episodes; those that have lapsed are then forgotten
+TIDY_AT = 1024  # episodes; those that have lapsed are then forgotten
 NO_EVIDENCE = Evidence("")
 
 Describe = Callable[[], tuple[Evidence, Mapping[str, Any]]]  # the evidence, and an alert's fields
@@ -94,17 +94,6 @@ class Debouncer:
                 self.due_us = min(self.due_us, episode.due_us)
         return episode if episode.confirmed else None
 
-    def soonest_us(self, t_us: int, within_us: int, watched: Collection[str]) -> int:
-        """When an episode may next be confirmed, unless more flags come first from a `watched`
-        check, or for a rule with a longer hold than `within_us`.
-        """
-
-        def soonest_us(e: Episode) -> int:
-            sudden = e.rule.hold_us < within_us and e.rule.severity != NOTICE
-            return e.due_us or (t_us if sudden and e.check not in watched else -NEVER)
-
-        return min(map(soonest_us, self.unconfirmed(t_us)), default=-NEVER)
-
     def take_due(self) -> list[Episode]:
         """Confirm the episodes whose hold ends at `due_us`."""
         waiting = [episode for episode in self._episodes.values() if episode.waiting]
@@ -123,4 +112,4 @@ class Debouncer:
     def _tidy(self, t_us: int) -> None:
         if len(self._episodes) >= self._tidy_at:
             self._episodes = {k: e for k, e in self._episodes.items() if not e.lapsed(t_us)}
-            self._tidy_at = max(TIDY_AT, 2 * len(self._episodes))
+            self._tidy_at = max(TIDY_AT, len(self._episodes) * 5 // 4)

@@ -27,7 +27,8 @@ from firmware_py.preprocess.traffic import Traffic
 
 POWER_NOTICE_US = 5 * US  # changes of state closer together than this get one notice
 
-Step = tuple[int, Callable[[int], None]]  # at this position in the batch, call this with its time
+# At this position in the batch, call this with these arguments and the time.
+Step = tuple[int, Callable[..., None], tuple[Any, ...]]
 # Hears of each flag: its time, ID, check, rule and evidence, and what dropped it or what it joined.
 Observer = Callable[[int, int, str, Rule, Describe, str | Episode], None]
 
@@ -81,23 +82,19 @@ class Decider:
         self._checks = list(found)
         if traffic.unknown is not None:
             self.mutes.hear(traffic.unknown.frames.can_id)
-        steps: list[Step] = [(c.position, partial(self._note_condition, c)) for c in conditions]
-        steps += [(v.position, partial(self._note_verdict, v)) for v in verdicts]
-        steps += [(c.position, partial(self._note_change, c)) for c in traffic.changes]
+        steps: list[Step] = [(c.position, self._note_condition, (c,)) for c in conditions]
+        steps += [(v.position, self._note_verdict, (v,)) for v in verdicts]
+        steps += [(c.position, self._note_change, (c,)) for c in traffic.changes]
+        take_flag, t_us = self._take_flag, traffic.frames.t_us
         for check, own in found.items():
             for flags in own:
                 pairs = enumerate(zip(flags.position.tolist(), flags.can_id.tolist(), strict=True))
-                steps += [
-                    (at, partial(self._take_flag, check.name, flags, n, at, can_id))
-                    for n, (at, can_id) in pairs
-                ]
-        t_us = traffic.frames.t_us
-        times_us = t_us.tolist() if steps else []
-        for position, act in sorted(steps, key=itemgetter(0)):
-            now_us = times_us[position]
+                steps += [(at, take_flag, (check.name, flags, n, at, i)) for n, (at, i) in pairs]
+        for position, act, arguments in sorted(steps, key=itemgetter(0)):
+            now_us = t_us.item(position)
             if now_us >= self.debouncer.due_us or now_us >= self.incidents.due_us:
                 self._advance(now_us, t_us)
-            act(now_us)
+            act(*arguments, now_us)
         self._advance(int(t_us[-1]), t_us)
         self._examined += len(t_us)
 

@@ -15,7 +15,7 @@ from firmware_py.checks.timing.model import TimingModel
 from firmware_py.decide.debounce import Episode
 from firmware_py.decide.decider import Decider, Observer
 from firmware_py.decide.mutes import Mutes, as_field
-from firmware_py.engine.lookout import GATHER_US, Lookout
+from firmware_py.engine.fast_checks import FastChecks
 from firmware_py.events import ALERT, ANOMALY, Event, event
 from firmware_py.frames import ERROR, LOSS, LOSS_BYTES, REMOTE, US, FrameBatch
 from firmware_py.model.profile import Profile
@@ -26,7 +26,8 @@ from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import SLEEP_US, Stretch, Timeline
 from firmware_py.preprocess.traffic import Traffic
 
-MAX_BATCH = 3072  # larger batches are cut, which bounds memory
+MAX_BATCH = 6144  # larger batches are cut, which bounds memory
+GATHER_US = 300_000  # of traffic, for all but the fast checks; their rules take longer to confirm
 MAX_HELD = 256  # batches, in case their clock stands still
 # Network management keeps a bus awake for longer. A shorter waking renews no budget.
 SHORTEST_WAKING_US = 2 * SETTLE_US
@@ -68,7 +69,6 @@ class Engine:
         self._now_us = self._frame_us = self._woke_us = NEVER
         self._offset_us = 0
         self._held: list[list[FrameBatch]] = [[]]  # not examined yet; frames were lost between two
-        self._soonest_us: int | None = None  # at which they must be
         self._checks: list[Check] = []
         self._restart_checks()
 
@@ -88,6 +88,11 @@ class Engine:
         """The latest frame's or tick's time, on the frames' own clock."""
         return 0 if self._now_us == NEVER else self._now_us - self._offset_us
 
+    @property
+    def onset_until_us(self) -> int:
+        """On the frames' own clock: until then, the next frames may well complete an alert."""
+        return self._fast_checks.onset_until_us
+
     def own_time_us(self, t_us: int) -> int:
         """From the engine's clock, which `on_flag` and `on_confirm` are on, to the frames' own."""
         return t_us - self._offset_us
@@ -98,14 +103,14 @@ class Engine:
         return self._examine_held()
 
     def offer(self, frames: FrameBatch) -> list[Event]:
-        """As `feed`, and much cheaper for small batches: routine ones wait for the next, for up to
-        GATHER_US of traffic. Their events, which are rarely alerts, come from a later call.
+        """As `feed`, and much cheaper for small batches. Unless the fast checks find something,
+        they wait for up to GATHER_US of traffic, and their events come from a later call.
         """
         frames = self._take_in(frames)
         if not len(frames):
             return []
         small = len(frames) < MAX_BATCH // 4
-        if small and self._lookout.is_routine(frames) and self._may_wait(int(frames.t_us[-1])):
+        if small and not self._fast_checks.is_urgent(frames) and self._may_wait(frames):
             return []
         return self._examine_held()
 
@@ -161,24 +166,14 @@ class Engine:
                 self.note_loss(int.from_bytes(frames.data[end, :LOSS_BYTES].tobytes(), "big"))
         return frames[~is_error]
 
-    def _may_wait(self, t_us: int) -> bool:
-        """`t_us` is on the frames' own clock."""
-        now_us = t_us + self._offset_us
+    def _may_wait(self, frames: FrameBatch) -> bool:
         if self.asleep or len(self._held) > 1 or len(self._held[0]) >= MAX_HELD:
             return False
-        if self._soonest_us is None:
-            self._soonest_us = min(
-                self._frame_us + GATHER_US,
-                self.incidents.due_us,
-                self._decider.debouncer.soonest_us(
-                    self._frame_us, GATHER_US, self._lookout.watched
-                ),
-                *(check.due_us for check in self._checks),
-            )
-        return self._frame_us <= now_us < self._soonest_us
+        due_us = min(self._frame_us + GATHER_US, self._decider.debouncer.due_us)
+        return self._frame_us <= int(frames.t_us[-1]) + self._offset_us < due_us
 
     def _examine_held(self) -> list[Event]:
-        held, self._held, self._soonest_us = self._held, [[]], None
+        held, self._held = self._held, [[]]
         events: list[Event] = []
         for losses, batches in enumerate(held):
             if losses:
@@ -204,7 +199,7 @@ class Engine:
         self._checks += [CHECKS[name](profile) for name in profile.checks]
         wanted = not profile.paper and any(check.reads_model for check in self._checks)
         self._timing = TimingModel(profile) if wanted else None
-        self._lookout = Lookout(profile, self._checks)
+        self._fast_checks = FastChecks(profile, self._checks)
 
     def _sleep(self, t_us: int) -> None:
         """What comes after is judged as it would be alone."""

@@ -81,7 +81,6 @@ class Steps:
     sizes_ms: Array  # (polls + 1, slots, 2) as in STEPS
     after_pause: Array  # (polls + 1, slots) frames were missing where it stepped
     poll: Array  # (frames,) the row that holds for each frame of a trained ID
-    moving: Array  # (slots,) a step may show within two polls
 
 
 @dataclass(frozen=True)

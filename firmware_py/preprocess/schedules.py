@@ -22,8 +22,12 @@ def surplus(times_us: Array, period_us: Array | int) -> Array:
     The schedule is set by the earliest of 15 older frames. Frames are often late and never early,
     so delays, the catching up after them and lost frames all leave the surplus at zero or below.
     """
-    elapsed_us = times_us[:, -1] - np.ascontiguousarray(times_us[:, : len(LAGS)].T)
-    ahead: Array = (LAGS[:, None] - elapsed_us / np.ravel(period_us)).min(axis=0)
+    return _surplus(times_us[:, : len(LAGS)].T.copy(), times_us[:, -1], np.ravel(period_us))
+
+
+def _surplus(older_us: Array, now_us: Array, period_us: Array) -> Array:
+    due_us = older_us + LAGS[:, None] * period_us  # (lags, frames) by each of the older frames
+    ahead: Array = (due_us.min(axis=0) - now_us) / period_us
     return ahead
 
 
@@ -36,14 +40,13 @@ class Schedule:
     @cached_property
     def ahead(self) -> Array:
         """The surplus. Until there are that many frames, it is taken from the oldest ones."""
-        times_us = self.times_us[:]
+        older_us, now_us = self.times_us.columns(len(LAGS)), self.times_us[:, -1]
         if len(young := (self.number <= DEPTH).nonzero()[0]):
-            first = (DEPTH + 1 - self.number[young])[:, None]
-            before = np.maximum(first - np.arange(DEPTH + 1), 0)  # frames before the first
-            first_us = np.take_along_axis(times_us[young], first, axis=1)
-            on_schedule_us = first_us - before * self.period_us[young, None]
-            times_us[young] = np.where(before > 0, on_schedule_us, times_us[young])
-        return surplus(times_us, self.period_us)
+            first = DEPTH + 1 - self.number[young]
+            before = np.maximum(first - np.arange(len(LAGS))[:, None], 0)  # frames before the first
+            on_schedule_us = self.times_us[young, first] - before * self.period_us[young]
+            older_us[:, young] = np.where(before > 0, on_schedule_us, older_us[:, young])
+        return _surplus(older_us, now_us, self.period_us)
 
     def mean_gap_us(self, row: int, most_gaps: int) -> float:
         """Of the latest gaps up to this frame."""
@@ -53,7 +56,7 @@ class Schedule:
 
 class Schedules:
     def __init__(self, period_us: Array) -> None:
-        self._period_us = np.maximum(period_us, 1).astype(float)
+        self._period_us = np.maximum(period_us, 1).astype(np.int64)
         self._times_us = np.zeros((len(period_us), DEPTH), np.int64)
         self._count = np.zeros(len(period_us), np.int64)
 

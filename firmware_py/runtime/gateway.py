@@ -149,6 +149,8 @@ class Gateway:
                 self._reporter.see(watch.as_logged(frames), watch.name)
                 self._reporter.send(self._buses.offer(watch.bus, frames))
                 watch.lag_us = max(watch.lag_us, watch.receiver.now_us() - int(frames.t_us[0]))
+                if frames.t_us[-1] < engine.onset_until_us:
+                    watch.receiver.hurry()
         return engine.counts.frames + engine.counts.remote_frames > before
 
     def _reload_if_asked(self) -> None:

@@ -8,15 +8,19 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from firmware_py.frames import ERROR, US, FrameBatch
 from firmware_py.runtime.opening import Opening, close_apart
 from firmware_py.sources.base import Delivery, NotSilent, Source, Unavailable, wall_us
 
 logger = logging.getLogger(__name__)
 
-# A batch costs about the same whatever its size, and a longer interval delays alerts. So it is
-# stretched only while costly traffic or a slow board would take more than this share of a core.
-POLL_INTERVAL_S, LONGEST_INTERVAL_S, MAX_SHARE = 0.024, 0.1, 0.3
+# A poll costs about the same whatever it brings, and its interval delays alerts. An alert takes
+# three odd frames or more, so the short interval is needed only once the first has come.
+POLL_INTERVAL_S, ONSET_INTERVAL_S = 0.03, 0.012
+# Either is stretched while costly traffic or a slow board would take more than this of a core.
+LONGEST_INTERVAL_S, MAX_SHARE = 0.1, 0.2
 SMOOTHING = 0.1  # the cost of a poll is a mean over about ten
 IDLE_WAIT_S = 0.25
 RETRY_S = 0.5
@@ -42,7 +46,7 @@ class Receiver:
         self._closing: threading.Thread | None = None
         self._name, self._open_source, self._notify = name, open_source, notify
         self.has_connected = self._announced_down = self._busy = self._warned = False
-        self._poll_s = self._retry_s = self._unread_due_s = 0.0
+        self._poll_s = self._polled_s = self._retry_s = self._unread_due_s = 0.0
         self._seen_s, self._cpu_s, self._cost_s = time.monotonic(), time.thread_time(), 0.0
         self._skew_us = self._offset_us = self._skew()
         self._lost, self._overflows, self._lost_due_s = 0, 0, 0.0
@@ -84,7 +88,8 @@ class Receiver:
         time.sleep(max(0.0, self._poll_s - time.monotonic()))
         if not self._busy:
             self.source.wait(min(longest_s, IDLE_WAIT_S))
-        self._poll_s = time.monotonic() + self._next_interval_s()
+        self._polled_s = time.monotonic()
+        self._poll_s = self._polled_s + max(POLL_INTERVAL_S, self._affordable_interval_s())
         self._watch_clocks()
         try:
             deliveries = self.source.drain()
@@ -98,6 +103,11 @@ class Receiver:
         batches = [batch for delivery in deliveries for batch in self._inspect(delivery)]
         self.report_losses()
         return batches
+
+    def hurry(self) -> None:
+        """Poll sooner, this once."""
+        interval_s = max(ONSET_INTERVAL_S, self._cost_s / MAX_SHARE)
+        self._poll_s = min(self._poll_s, self._polled_s + interval_s)
 
     def connect(self, longest_s: float | None = None) -> None:
         """Try to open the source now. After `longest_s` that goes on apart, and `poll` ends it."""
@@ -147,10 +157,10 @@ class Receiver:
             self._closing.join(CLOSE_S)
         self.source = self._opening = None
 
-    def _next_interval_s(self) -> float:
+    def _affordable_interval_s(self) -> float:
         before_s, self._cpu_s = self._cpu_s, time.thread_time()
         self._cost_s += SMOOTHING * (max(0.0, self._cpu_s - before_s) - self._cost_s)
-        return min(max(POLL_INTERVAL_S, self._cost_s / MAX_SHARE), LONGEST_INTERVAL_S)
+        return min(self._cost_s / MAX_SHARE, LONGEST_INTERVAL_S)
 
     def _warn_once(self, text: str) -> None:
         """On standard error too, which is all that a service's journal keeps."""
@@ -178,9 +188,8 @@ class Receiver:
     def _inspect(self, delivery: Delivery) -> Iterator[tuple[FrameBatch, int | None]]:
         frames, lost = delivery.frames, delivery.lost or None
         self._lost += delivery.lost
-        is_error = frames.can_id & ERROR != 0
-        if is_error.any():
-            errors = frames[is_error]
+        if np.count_nonzero(is_error := frames.can_id & ERROR):
+            errors = frames[is_error != 0]
             self._count_errors(len(errors))
             overflows = (errors.can_id & CONTROLLER_PROBLEM != 0) & (
                 errors.data[:, 1] & RX_OVERFLOW != 0

@@ -103,6 +103,10 @@ class Sink(ABC, Generic[T]):
             self._changed.wait_for(lambda: self._closing or any(self._queues), IDLE_S)
             return any(self._queues)
 
+    def _wait_for_alert(self, longest_s: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queues[URGENCY["alert"]], longest_s)
+
     def _write_next(self) -> None:
         with self._changed:
             waiting = [queue for queue in self._queues if queue]

@@ -9,7 +9,8 @@ import serial
 from firmware_py.sinks.base import Notify, Sink
 
 BITS_PER_BYTE = 10
-MAX_AHEAD_S = 0.04  # of output handed to the driver, where nothing can overtake it
+# Of output handed to the driver, where nothing can overtake it. No alert needs to overtake one.
+MAX_AHEAD_S, MAX_AHEAD_OF_ALERT_S = 0.005, 0.1
 WRITE_TIMEOUT_S = 1.0  # pyserial's default is for ever, and with 0 it spins
 
 
@@ -36,7 +37,8 @@ class SerialPort(Sink[bytes]):
 
     def _prepare(self) -> None:
         self._port = self._port or open_port(self._name, self._baud)
-        time.sleep(max(0.0, self._busy_until_s - MAX_AHEAD_S - time.monotonic()))
+        time.sleep(max(0.0, self._busy_until_s - MAX_AHEAD_OF_ALERT_S - time.monotonic()))
+        self._wait_for_alert(self._busy_until_s - MAX_AHEAD_S - time.monotonic())
 
     def _write(self, item: bytes) -> None:
         assert self._port is not None

@@ -10,6 +10,7 @@ import os
 import select
 import socket
 import struct
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -28,7 +29,7 @@ MAX_NAME_BYTES = 15
 
 # From Linux's headers, the same on x86-64 and arm64. Python's socket module lacks them.
 SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_RXQ_OVFL, SO_MEMINFO = 33, 35, 40, 55
-CAN_RAW_ERR_FILTER = 2
+CAN_RAW_ERR_FILTER, MSG_DONTWAIT = 2, 0x40
 SIOCGIFFLAGS, IFF_UP, IFF_RUNNING = 0x8913, 0x1, 0x40
 
 FRAME = np.dtype(  # struct canfd_frame, of which struct can_frame is the start
@@ -43,6 +44,7 @@ _HEADER = np.dtype(  # struct mmsghdr, on a 64-bit system
 _CONTROL = np.dtype(  # the timestamp's message, then the drop count's once there has been a drop
     [("_", "V16"), ("s", "i8"), ("ns", "i8"), ("__", "V16"), ("drops", "u4"), ("___", "u4")]
 )
+_WORD_MASKS = (0xFF * frames.prefix_masks(frames.CLASSIC_BYTES)).view(np.uint64)[:, 0]  # by length
 
 
 def open_socket(name: str) -> socket.socket:
@@ -95,6 +97,13 @@ class SocketCan(Source):
         self._headers["iov"], self._headers["iov_count"] = _addresses(self._iovs), 1
         self._headers["control"] = _addresses(self._control)
         self._headers["control_size"] = _CONTROL.itemsize
+        # After a sleep each numpy call costs several times its usual, so the views are made once.
+        self._columns = (
+            *(self._control[name] for name in ("s", "ns", "drops")),
+            *(self._headers[name] for name in ("size", "control_size")),
+            *(self._frames[name] for name in ("can_id", "length")),
+            self._frames["data"][:, : frames.CLASSIC_BYTES].view(np.uint64)[:, 0],
+        )
         self._address = ctypes.c_void_p(self._headers.ctypes.data)
         self._recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg
 
@@ -102,8 +111,7 @@ class SocketCan(Source):
         select.select([self._socket], [], [], timeout_s)
 
     def drain(self) -> list[Delivery]:
-        flags = int(socket.MSG_DONTWAIT)
-        count = self._recvmmsg(self._socket.fileno(), self._address, CAPACITY, flags, None)
+        count = self._recvmmsg(self._socket.fileno(), self._address, CAPACITY, MSG_DONTWAIT, None)
         if count > 0:
             return self._deliveries(count)
         if (code := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
@@ -117,18 +125,15 @@ class SocketCan(Source):
         self._socket.close()
 
     def _deliveries(self, count: int) -> list[Delivery]:
-        raw, control, headers = self._frames[:count], self._control[:count], self._headers[:count]
-        headers["control_size"] = _CONTROL.itemsize
-        fd = headers["size"] == FD_MTU
-        t_us, can_id = control["s"] * frames.US + control["ns"] // 1000, raw["can_id"].copy()
-        length, flags, width = np.minimum(raw["length"], 8), np.zeros(count, np.uint8), 8
-        if fd.any():
-            length[fd] = np.minimum(raw["length"][fd], frames.FD_BYTES)
-            flags[fd], width = raw["flags"][fd] & 3 | frames.FD, frames.payload_width(length)
-        length[can_id & frames.REMOTE != 0] = 0
-        data = raw["data"][:, :width] * frames.prefix_masks(width).take(length, axis=0)
-        batch = FrameBatch(t_us, can_id, length, data, flags)
-        drops = control["drops"]
+        s, ns, drops, size, control_size, can_id, length, words = (c[:count] for c in self._columns)
+        control_size.fill(_CONTROL.itemsize)
+        t_us, can_id, length = s * frames.US + ns // 1000, can_id.copy(), np.minimum(length, 8)
+        if np.count_nonzero(remote := can_id & frames.REMOTE):
+            length[remote != 0] = 0
+        data = (words & _WORD_MASKS.take(length)).view(np.uint8).reshape(count, -1)
+        batch = FrameBatch(t_us, can_id, length, data, np.zeros(count, np.uint8))
+        if np.count_nonzero(size - CLASSIC_MTU):
+            batch = _with_fd_frames(batch, self._frames[:count], size == FD_MTU)
         if drops[-1] == self._drops:
             return [Delivery(batch)]
         edges = [0, *(np.flatnonzero(drops[1:] != drops[:-1]) + 1).tolist(), count]
@@ -141,6 +146,15 @@ class SocketCan(Source):
             return 0
         self._drops = drops
         return lost
+
+
+def _with_fd_frames(batch: FrameBatch, raw: Array, fd: Array) -> FrameBatch:
+    batch.length[fd] = np.minimum(raw["length"][fd], frames.FD_BYTES) * (
+        batch.can_id[fd] & frames.REMOTE == 0
+    )
+    batch.flags[fd], width = raw["flags"][fd] & 3 | frames.FD, frames.payload_width(batch.length)
+    data = raw["data"][:, :width] * frames.prefix_masks(width).take(batch.length, axis=0)
+    return replace(batch, data=data)
 
 
 def _addresses(rows: Array) -> Array:

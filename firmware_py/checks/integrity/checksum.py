@@ -7,23 +7,19 @@ relation that held there, such as a bit that never changed and whose weight is t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from firmware_py.can.fields import FIELD_COLUMNS, Field
+from firmware_py.can.streams import Streams
 from firmware_py.checks.base import (
     ANY_BEHAVIOUR,
-    Check,
     Evidence,
-    Flags,
+    FrameCheck,
     Rule,
-    flag_frames,
     payload,
 )
 from firmware_py.frames import CLASSIC_BYTES, FD_BYTES, US, Array, FrameBatch
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.traffic import Traffic
 
 BITS = 8 * FD_BYTES
 MISMATCH = Rule(
@@ -38,8 +34,9 @@ MISMATCH = Rule(
 _BITS_OF_BYTE = (np.arange(256)[:, None] >> np.arange(8) & 1).astype(np.uint32)  # (256, 8)
 
 
-class Checksum(Check):
+class Checksum(FrameCheck):
     name = "checksum"
+    rule = MISMATCH
     needs = "a checksum, and enough different payloads to solve it from"
     protects = "payload"
     provable = True
@@ -62,30 +59,21 @@ class Checksum(Check):
         self._formulas = Formulas(self._rules)
         self._length = self._rules["length"].copy()
 
-    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
-        rows = self._armed[slot].nonzero()[0]
-        return bool(len(rows) and self._compare(frames, rows, self._rule_of[slot[rows]])[0].any())
+    def malformed(self, frames: FrameBatch, slot: Array) -> Array:
+        wrong = self._armed.take(slot)
+        if len(rows := wrong.nonzero()[0]):
+            rule = self._rule_of.take(slot.take(rows))
+            due, applies, found = self._formulas.read(frames.data.take(rows, axis=0), rule)
+            applies &= frames.length.take(rows) == self._length.take(rule)
+            wrong[rows] = applies & (found != due)
+        return wrong
 
-    def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        known = traffic.known
-        rows = self._armed[known.slot].nonzero()[0]
-        if not len(rows):
-            return
-        rule, wrong = self._rule_of[known.slot[rows]], np.zeros(len(known), bool)
-        wrong[rows], found, due = self._compare(known.frames, rows, rule)
-
-        def evidence(row: int) -> Evidence:
-            n = rows.searchsorted(row)
-            field = Field.of(self._rules[rule[n]])
-            text = f"the checksum in {field} is 0x{found[n]:02X}, expected 0x{due[n]:02X}"
-            return Evidence(text, int(found[n]), int(due[n]), field, payload(known, row))
-
-        yield from flag_frames(MISMATCH, known, wrong, evidence)
-
-    def _compare(self, frames: FrameBatch, rows: Array, rule: Array) -> tuple[Array, Array, Array]:
-        """Which of these rows are wrong, the checksums that they have, and those that are due."""
-        due, applies, found = self._formulas.read(frames.data.take(rows, axis=0), rule)
-        return applies & (found != due) & (frames.length[rows] == self._length[rule]), found, due
+    def evidence(self, known: Streams, row: int) -> Evidence:
+        rule = self._rule_of[known.slot[[row]]]
+        due, _, found = (int(own[0]) for own in self._formulas.read(known.frames.data[[row]], rule))
+        field = Field.of(self._rules[rule[0]])
+        text = f"the checksum in {field} is 0x{found:02X}, expected 0x{due:02X}"
+        return Evidence(text, found, due, field, payload(known, row))
 
 
 class Formulas:

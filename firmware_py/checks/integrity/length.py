@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
+from firmware_py.can.streams import Streams
 from firmware_py.checks.base import (
-    Check,
     Evidence,
-    Flags,
+    FrameCheck,
     Harmless,
     Rule,
-    flag_frames,
     payload,
 )
 from firmware_py.frames import FD_BYTES, US, Array, FrameBatch
 from firmware_py.model.profile import Profile
-from firmware_py.preprocess.traffic import Traffic
 
 WRONG_LENGTH = Rule(
     "high",
@@ -28,8 +24,9 @@ WRONG_LENGTH = Rule(
 )
 
 
-class Length(Check):
+class Length(FrameCheck):
     name = "length"
+    rule = WRONG_LENGTH
     needs = "a schedule, and one or two lengths"
     layout = np.dtype([("can_id", "<u4"), ("length", "<u4")])  # a row for each length seen
 
@@ -43,17 +40,12 @@ class Length(Check):
         self._unseen[filled[:, 0]] = True
         self._unseen[filled.nonzero()[0], rules["length"][filled]] = False
 
-    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
-        return bool(self._unseen[slot, frames.length].any())
+    def malformed(self, frames: FrameBatch, slot: Array) -> Array:
+        unseen: Array = self._unseen[slot, frames.length]
+        return unseen
 
-    def flag(self, traffic: Traffic) -> Iterator[Flags]:
-        known = traffic.known
-
-        def evidence(row: int) -> Evidence:
-            seen = (~self._unseen[known.slot[row]]).nonzero()[0].tolist()
-            length = int(known.frames.length[row])
-            text = f"length {length}, expected {' or '.join(map(str, seen))}"
-            return Evidence(text, length, seen[0], payload=payload(known, row))
-
-        unseen = self._unseen[known.slot, known.frames.length]
-        return flag_frames(WRONG_LENGTH, known, unseen, evidence)
+    def evidence(self, known: Streams, row: int) -> Evidence:
+        seen = (~self._unseen[known.slot[row]]).nonzero()[0].tolist()
+        length = int(known.frames.length[row])
+        text = f"length {length}, expected {' or '.join(map(str, seen))}"
+        return Evidence(text, length, seen[0], payload=payload(known, row))

@@ -94,8 +94,9 @@ class UnknownIds(Check):
             # A burst is no part of a trickle, or for a minute one more new ID would be too many.
             rows = ((gap_us > unheard_us) & (unflagged | (limit_us == BURST_US))).nonzero()[0]
             span_us = pace.spans(traffic.frames.t_us[position[rows]])
-            unflagged[rows[span_us <= limit_us]] = False
-            yield from _too_many(rule, traffic, position[rows], span_us, pace, limit_us)
+            new = (span_us <= limit_us) & unflagged[rows]  # one flag for a frame is enough
+            unflagged[rows[new]] = False
+            yield from _too_many(rule, traffic, position[rows[new]], span_us[new], pace, limit_us)
 
     def _announce(self, unknown: Streams, new: Array) -> Iterator[Flags]:
         rows = new.nonzero()[0]

@@ -46,9 +46,6 @@ class Burst(Check):
         self._slack_us = profile.ids["jitter_us"] + ON_SCHEDULE * self._period_us
         self._hashes = np.zeros((len(armed), DEPTH), np.uint64)
 
-    def least_surplus(self) -> Array:
-        return self._limit
-
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, ahead = traffic.known, traffic.schedule.ahead
         history = known.history(traffic.hashes, self._hashes)

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import (
     SEQUENCE,
     STATE_HOLD_US,
@@ -22,7 +21,6 @@ from firmware_py.checks.base import (
 )
 from firmware_py.checks.timing.jumps import Jumps
 from firmware_py.checks.timing.phases import LASTING_POLLS, SPAN_POLLS
-from firmware_py.frames import US
 from firmware_py.model.profile import Profile
 from firmware_py.model.timing import STEPS, Feature
 from firmware_py.preprocess.traffic import POLL_US, Traffic
@@ -58,17 +56,10 @@ class Clock(Check):
     def __init__(self, profile: Profile, table: str = name) -> None:
         self._armed, self._ids = profile.one_by_slot(table)[1], profile.ids
         self._jumps = Jumps(profile, self._armed)
-        self._stepping = False
-
-    @property
-    def due_us(self) -> int:
-        return NEVER if self._stepping else -NEVER
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known, verdict = traffic.known, traffic.timing
         yield from self._jumps.flag(traffic)
-        jumped = self._jumps.latest_us > traffic.frames.t_us[-1] - US
-        self._stepping = verdict is not None and bool((verdict.steps.moving & jumped).any())
         if verdict is None or not verdict.steps.sizes_ms.any():
             return
         steps, armed = verdict.steps, known.each(self._armed)

@@ -99,8 +99,8 @@ class _Flips:
 
     def __init__(self, slots: int, width: int) -> None:
         self._payloads = np.zeros((2, slots, width), np.uint8)
-        self._noise, self._moving = np.zeros((2, slots, width), np.int16)
-        self._change = np.zeros((slots, width), np.uint8)
+        self._noise = np.zeros(slots * width, np.int16)
+        self._moving, self._change = np.zeros((2, slots, width), np.uint8)
         self._run = np.zeros(slots, np.int64)
 
     def __call__(
@@ -110,13 +110,16 @@ class _Flips:
         back = data == streams.previous(before, self._payloads[1])
         change = np.maximum(data, before) - np.minimum(data, before)
         flip = change * back
-        noise = streams.held(flip, (flip > 0) & alone[:, None], self._noise)
-        moving = streams.held(
-            np.maximum(change, streams.previous(change, self._change)),
-            np.broadcast_to(alone[:, None], data.shape),
-            self._moving,
-        )
-        unusual = (flip > DITHER_FACTOR * noise) & (flip > moving) & counts
+        recent = np.maximum(change, streams.previous(change, self._change))
+        moving, width = streams.held(recent, alone, self._moving), data.shape[1]
+        # Few bytes flip, so only those are followed, each in a slot of its own.
+        at = np.flatnonzero(flip > 0)
+        flips = Streams(streams.frames, streams.slot[at // width] * width + at % width, at)
+        size = flip.take(flips.position)
+        noise = flips.held(size, alone[flips.position // width], self._noise)
+        unusual = np.zeros(flip.shape, bool)
+        unusual.put(flips.position, size > DITHER_FACTOR * noise)
+        unusual &= (flip > moving) & counts
         strict = streams.run(row_counts(unusual) > 0, self._run) >= DITHER_RUN
         odd: Array = (row_counts(unusual & (flip > MAX_DITHER)) > 0) | strict
         return odd

@@ -18,7 +18,7 @@ from firmware_py.checks.base import (
     ends_with_bus,
     flag_bus,
 )
-from firmware_py.frames import REMOTE, US, Array, FrameBatch, format_id
+from firmware_py.frames import REMOTE, US, Array, format_id
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.conditions import Cause
 from firmware_py.preprocess.traffic import Traffic
@@ -53,10 +53,6 @@ class Flood(Check):
         self._usual_rate = int(rules["usual_rate"][-1])
         self._armed = np.isin(profile.ids["can_id"], rules["can_id"])
         self._known, self._unknown = _Bursts(len(self._armed)), _Bursts(UNKNOWN_SLOTS)
-
-    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
-        span_us = max(int(frames.t_us[-1] - frames.t_us[0]), SPAN_US // 16)
-        return len(frames) * SPAN_US >= self._pace.count * span_us
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         # A session is as fast as it likes, if it cannot starve others. Its own checks watch it.

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import Check, Flags
 from firmware_py.checks.timing.clock import Clock
-from firmware_py.checks.timing.model import least_surplus, notable_features
+from firmware_py.checks.timing.model import notable_features
 from firmware_py.checks.timing.rate import Rate, Senders
 from firmware_py.checks.timing.slow import Slow
 from firmware_py.checks.timing.windows import WindowModel
-from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 from firmware_py.model.timing import NAMES
 from firmware_py.preprocess.traffic import Traffic
@@ -30,24 +28,14 @@ class Forest(Check):
 
     def __init__(self, profile: Profile) -> None:
         model, armed = profile.model, profile.one_by_slot(self.name)[1]
-        self._least = np.where(armed, least_surplus(profile), np.inf)
         self._traffic: Traffic | None = None
         self._windows = WindowModel(profile, model) if model and model.features != NAMES else None
-        if model and model.paper:  # any window may be odd
-            self._least[:] = -np.inf
         self._readers: list[Senders | Check] = []
         if Rate.name not in profile.checks:
             self._readers.append(Senders(profile, armed))
         self._readers += [
             kind(profile, self.name) for kind in (Slow, Clock) if kind.name not in profile.checks
         ]
-
-    def least_surplus(self) -> Array:
-        return self._least
-
-    @property
-    def due_us(self) -> int:
-        return min((r.due_us for r in self._readers if isinstance(r, Check)), default=-NEVER)
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         self._traffic = traffic

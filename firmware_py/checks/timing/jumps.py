@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import Evidence, Flags, flag_one, payload, weak_sign
 from firmware_py.checks.timing.model import timing_rows
 from firmware_py.checks.timing.phases import ONE_GAP
@@ -33,7 +32,6 @@ class Jumps:
         self._off_us = np.where(armed, OFF_SCHEDULE * 1000 * limit_ms, np.inf)
         self._steady = np.ascontiguousarray(rows["steady_bits"])[:, None].view(np.uint8)
         self._payloads = np.zeros((len(rows), CALM_FRAMES + AFTER_FRAMES, CLASSIC_BYTES), np.uint8)
-        self.latest_us = np.full(len(rows), NEVER)  # by slot
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         known = traffic.known
@@ -53,7 +51,6 @@ class Jumps:
         jumps &= (now > 0) & (now < 0xFF)
         for n in np.flatnonzero(jumps.any(axis=1)).tolist():
             row, byte = int(rows[n]), int(jumps[n].argmax())
-            self.latest_us[known.slot[row]] = known.frames.t_us[row]
             before, after = data[n, -2:, byte].tolist()
             text = f"byte {byte} jumped from {before} to {after} as the phase moved"
             evidence = Evidence(text, after, before, payload=payload(known, row))

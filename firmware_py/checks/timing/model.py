@@ -20,7 +20,6 @@ from firmware_py.model.timing import (
     Feature,
     Verdict,
     least_limits,
-    limits,
     residuals_of,
 )
 from firmware_py.preprocess.traffic import Traffic
@@ -44,7 +43,7 @@ class TimingModel:
         residuals = residuals_of(features, known.each(self._mean), known.each(self._std))
         # Most windows give the model all zeros, and its answer to that is known.
         odd = np.full(len(known), self._odd_at_zero)
-        if len(rows := np.unique((residuals > NOISE_SIGMA).nonzero()[0])):
+        if len(rows := np.unique(np.flatnonzero(residuals > NOISE_SIGMA) // len(NAMES))):
             odd[rows] = self._model.score(without_noise(residuals[rows])) >= self._model.threshold
         confirmed = known.run(odd, self._run) >= self._model.k
         strength = residuals / self._odd_from
@@ -82,12 +81,6 @@ def timing_rows(profile: Profile) -> Array:
     rows, filled = profile.one_by_slot("timing")
     rows["std"][~filled] = np.inf
     return rows
-
-
-def least_surplus(profile: Profile) -> Array:
-    """By slot: how far ahead of its schedule an ID is before it can quickly show two senders."""
-    least: Array = limits(timing_rows(profile))[:, SENDERS[:2]].min(axis=1) - 1.5
-    return least
 
 
 def _from_limits(profile: Profile) -> Array:

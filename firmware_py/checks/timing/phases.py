@@ -61,9 +61,7 @@ class Phases:
             self._past, self._sizes_ms, self._paused = past[count:], sizes_ms[count:], paused[-1:]
         lasting_ms = np.minimum.reduce([sizes_ms[n : n + count + 1] for n in range(LASTING_POLLS)])
         poll = traffic.polls.searchsorted(traffic.known.position, side="right")
-        return Steps(
-            lasting_ms, paused, poll, self._sizes_ms[2 - LASTING_POLLS :, :, 0].min(axis=0) > 0
-        )
+        return Steps(lasting_ms, paused, poll)
 
     def _sums_so_far(self, traffic: Traffic) -> Array:
         known = traffic.known
@@ -93,7 +91,7 @@ class Phases:
 
     def _alone_and_shared(self, step_us: Array) -> Array:
         """(polls, slots, 2). IDs of different periods see one shift modulo the shorter period."""
-        size_us = np.nan_to_num(np.abs(step_us)).astype(np.float32)
+        size_us = np.fmax(np.abs(step_us), 0).astype(np.float32)  # NaN becomes 0
         moves_us = np.concatenate([self._moves_us, size_us])
         self._moves_us = moves_us[len(step_us) :]
         sizes_us = np.zeros((*step_us.shape, 2), np.float32)

@@ -21,7 +21,7 @@ from firmware_py.checks.base import (
     ms,
 )
 from firmware_py.checks.timing.features import CROWDED_FRAMES, MAX_CROWDED_PERIOD_US, RECENT_FRAMES
-from firmware_py.checks.timing.model import least_surplus, timing_rows
+from firmware_py.checks.timing.model import timing_rows
 from firmware_py.frames import FD_BYTES, US, Array
 from firmware_py.model.profile import Profile
 from firmware_py.model.timing import SENDERS, Feature
@@ -115,15 +115,12 @@ class Rate(Check):
 
     def __init__(self, profile: Profile) -> None:
         rules, armed = profile.one_by_slot(self.name)
-        self._senders, self._least = Senders(profile, armed), least_surplus(profile)
+        self._senders = Senders(profile, armed)
         self._extra_frame = np.where(armed, rules["extra_frame"], np.inf)
         self._period_us, self._signal_bits = profile.ids["period_us"], _signal_bits(profile)
         self._payloads = np.zeros((len(armed), _REACH + 1), np.uint64)
         self._calm = np.zeros(len(armed), np.int64)
         self._calm_before = np.zeros((len(armed), 2), np.int64)
-
-    def least_surplus(self) -> Array:
-        return self._least
 
     def flag(self, traffic: Traffic) -> Iterator[Flags]:
         yield from self._senders.flag(traffic)

@@ -10,6 +10,7 @@ import pytest
 from export.summary import summarize
 from firmware_py.checks.timing.model import odd_from
 from firmware_py.engine import Engine
+from firmware_py.engine.pipeline import GATHER_US
 from firmware_py.frames import US, FrameBatch
 from firmware_py.model.timing import ODD_SIGMA
 from tests.support import alerts, anomalies, incidents, raised, scan
@@ -154,14 +155,14 @@ def test_the_clock_survives_the_receiver(profile, receiver):
     assert alerts(scan(profile, frames)) == [("0x308", "clock")]
 
 
-def test_a_takeover_is_told_with_the_batch_that_decides_it(profile):
+def test_a_takeover_is_told_once_its_batches_have_gathered(profile):
     engine, late_us = Engine(profile), []
     for batch in taken_over(DRIVE, PLAIN, 12, 18, 0.04, 60).split_by_time(24_000):
         late_us += [
             batch.t_us[0] - e["t"] * US for e in engine.offer(batch) if e["event"] == "alert"
         ]
     assert len(late_us) == 1
-    assert late_us[0] < 1
+    assert late_us[0] <= GATHER_US
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tests.support import eventually
 from training.simulator import drive
 
 
-@pytest.mark.parametrize(("cost_s", "interval_s"), [(0.004, 0.024), (0.015, 0.05), (0.06, 0.1)])
+@pytest.mark.parametrize(("cost_s", "interval_s"), [(0.004, 0.03), (0.01, 0.05), (0.06, 0.1)])
 def test_costly_polls_are_spread_out_until_the_cost_falls(monkeypatch, cost_s, interval_s):
     clock = SimpleNamespace(now_s=0.0, cpu_s=0.0, monotonic_ns=lambda: 0)
     clock.monotonic, clock.thread_time = lambda: clock.now_s, lambda: clock.cpu_s
@@ -29,7 +29,11 @@ def test_costly_polls_are_spread_out_until_the_cost_falls(monkeypatch, cost_s, i
         return polled.due_s - clock.now_s
 
     assert settled_interval_s(cost_s) == pytest.approx(interval_s, rel=0.01)
+    polled.hurry()
+    assert polled.due_s - clock.now_s == pytest.approx(min(5 * cost_s, 0.1), rel=0.01)
     assert settled_interval_s(0.001) == pytest.approx(receiver.POLL_INTERVAL_S)
+    polled.hurry()
+    assert polled.due_s - clock.now_s == pytest.approx(receiver.ONSET_INTERVAL_S)
 
 
 def test_a_poll_waits_neither_for_an_adapter_to_close_nor_to_open(monkeypatch):

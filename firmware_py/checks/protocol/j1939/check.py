@@ -24,13 +24,12 @@ from firmware_py.preprocess.traffic import Traffic
 
 MAX_MESSAGES = 600  # in a second: every address may be asked for its claim, and give it
 
-_READ = j1939.PgnFilter(j1939.TSC1, *j1939.MANAGEMENT)
 _STREAMED = (j1939.TSC1, j1939.TP_DATA, j1939.ETP_DATA, j1939.DM16)  # lawfully, at any rate
 _CLEAR_TO_SEND = bytes([17])  # which may come for each packet
 
 
 def messages_in(frames: FrameBatch, from_us: int = NEVER) -> list[Message]:
-    rows = (_READ(frames.can_id) & (frames.t_us >= from_us)).nonzero()[0]
+    rows = (j1939.is_command(frames.can_id) & (frames.t_us >= from_us)).nonzero()[0]
     if not len(rows):
         return []
     own = frames[rows]
@@ -124,6 +123,3 @@ class J1939(Check):
         if len(traffic.polls):
             self._expected = traffic.expected[-1]
         return as_flags(found)
-
-    def may_flag(self, frames: FrameBatch, slot: Array) -> bool:
-        return self._network is not None and bool(_READ(frames.can_id).any())

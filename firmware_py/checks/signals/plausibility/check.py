@@ -9,7 +9,6 @@ from typing import ClassVar
 import numpy as np
 
 from firmware_py.can.fields import Field
-from firmware_py.can.streams import NEVER
 from firmware_py.checks.base import (
     ANY_BEHAVIOUR,
     BEHAVIOUR,
@@ -83,12 +82,6 @@ class Plausibility(Check):
                 yield self._flags(
                     CONTRADICTED, position, lie.signal, self._contradicted(lie, samples)
                 )
-
-    @property
-    def due_us(self) -> int:
-        """Either kind of lie takes three polls to show."""
-        leaping = any(not departure.reported for departure in self._own_past.departures.values())
-        return NEVER if leaping or self._relations.some_disagree else -NEVER
 
     def _flags(self, rule: Rule, position: int, signal: int, evidence: Evidence) -> Flags:
         return flag_one(rule, position, int(self._rows["can_id"][signal]), evidence)

@@ -60,10 +60,6 @@ class Relations:
             (4, *self._known.shape)
         )
 
-    @property
-    def some_disagree(self) -> bool:
-        return bool(self._sum.any())
-
     def poll(self, raw: Array, leapt: Collection[int]) -> Iterator[SignalDeviation]:
         """`raw` has every signal's value. `leapt` are those that have left their own past."""
         if not len(self.signals):

@@ -1,10 +1,10 @@
-"""Routine batches may wait. Alerts may not, and no traffic makes the decoders' work unbounded."""
+"""Routine batches may wait, but no urgent alert. No traffic makes the decoders work unbounded."""
 
 import numpy as np
 import pytest
 
 from firmware_py.engine import Engine
-from firmware_py.engine.lookout import GATHER_US
+from firmware_py.engine.pipeline import GATHER_US
 from firmware_py.frames import FrameBatch
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.sessions import MAX_MESSAGES
@@ -27,16 +27,37 @@ ATTACKED["burst and a stranger"] = added(
 )
 
 
+# What a frame that was added or malformed decides. All other rules wait for half a second or more.
+AT_ONCE = {"rate", "burst", "flood", "unknown_ids", "length", "checksum", "diagnostics", "j1939"}
+
+
+@pytest.mark.parametrize("poll_us", [12_000, 30_000])
 @pytest.mark.parametrize("kind", ATTACKED)
-def test_an_alert_comes_with_the_batch_that_decides_it(profile, kind):
+def test_an_urgent_alert_comes_with_the_batch_that_decides_it(profile, kind, poll_us):
     engine, events = Engine(profile), []
-    for batch in ATTACKED[kind].split_by_time(24_000):
+    for batch in ATTACKED[kind].split_by_time(poll_us):
         for event in engine.offer(batch):
-            late_us = batch.t_us[0] - round(event["t"] * 1e6)
-            assert late_us <= GATHER_US * (event["event"] == "notice"), event
+            urgent = event["event"] in ("alert", "anomaly") and event["reason"] in AT_ONCE
+            assert batch.t_us[0] - round(event["t"] * 1e6) <= GATHER_US * (not urgent), event
             events.append(event)
     assert raised(events)
     assert [*events, *engine.finish(), engine.summary()] == scan(profile, ATTACKED[kind])
+
+
+@pytest.mark.parametrize("kind", ["inject", "fuzz", "checksum"])
+def test_an_onset_is_known_before_its_alert(profile, kind):
+    engine = Engine(profile)
+    for batch in ATTACKED[kind].split_by_time(5000):
+        expected = batch.t_us[-1] < engine.onset_until_us
+        if raised(engine.offer(batch)):
+            break
+    assert expected
+
+
+def test_a_new_id_that_stays_is_no_onset_for_long(profile):
+    engine, frames = Engine(profile), added(CALM, np.arange(5, 16, 0.1), 0x555)
+    list(engine.scan(frames.split_by_time(30_000)))
+    assert 6 < (engine.onset_until_us - frames.t_us[0]) / 1e6 < 7
 
 
 def test_routine_batches_are_examined_together_and_counted_at_once(profile, monkeypatch):
@@ -48,7 +69,7 @@ def test_routine_batches_are_examined_together_and_counted_at_once(profile, monk
     for batch in batches:
         engine.offer(batch)
     assert engine.counts.frames == len(CALM)
-    assert len(sizes) < len(batches) / 5
+    assert len(sizes) < len(batches) / 10
     engine.tick(int(CALM.t_us[-1]))
     assert sum(sizes) == len(CALM)
 
