@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -28,6 +28,8 @@ WARM_UP_S = 3.0
 SEND_EVERY_US = 1000
 ATTACK_EVERY_US = 113_000  # out of step with the gateway's polling, and slow enough for the line
 ATTACKED_PERIOD_US = 100_000
+BURST_EVERY_US = 413_000  # so that each one meets a calm gateway
+BURST_COPIES, BURST_GAP_US = 4, 1000
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,17 @@ class Live:
 
 
 def measure(
-    workload: Workload, seconds: float, idle: bool = False, attacks: bool = False, buses: int = 1
+    workload: Workload,
+    seconds: float,
+    idle: bool = False,
+    attacks: bool = False,
+    buses: int = 1,
+    bursts: bool = False,
 ) -> Live:
     """Each of several `buses` carries the same traffic."""
     frames = workload.frames[workload.frames.t_us - workload.frames.t_us[0] < seconds * US]
     frames = _with_attacks(workload, frames) if attacks else frames
+    frames = _with_bursts(workload, frames) if bursts else frames
     with ExitStack() as stack:
         uart, ports = stack.enter_context(closing(Wire())), _free_ports(buses)
         collector = Collector(Link(uart.ends[1], Settings.baud), lambda _: None)
@@ -53,7 +61,8 @@ def measure(
         if buses > 1:
             bundle = workload.for_buses(map(str, ports), stack.enter_context(scratch_folder()))
             flags = ["--bundle", bundle]
-        flags += ["--serial", uart.ends[0], *["--no-merging", "--anomalies-as-alerts"] * attacks]
+        flags += ["--serial", uart.ends[0], *["--no-merging"] * (attacks or bursts)]
+        flags += ["--anomalies-as-alerts"] * attacks
         started_s = time.monotonic()
         pid = stack.enter_context(running(python("hil.rig.standin", *flags))).pid
         collector.status_after(started_s)
@@ -116,3 +125,17 @@ def _with_attacks(workload: Workload, frames: FrameBatch) -> FrameBatch:
         own = (frames.can_id == targets[number % len(targets)]) & (frames.t_us >= t_us)
         edited.length[own.nonzero()[0][: WRONG_LENGTH.repeats]] = 0
     return edited
+
+
+def _with_bursts(workload: Workload, frames: FrameBatch) -> FrameBatch:
+    """Forged copies just after a frame, which the next one contradicts: an alert with no onset."""
+    targets, parts = load_bundle(workload.bundle).tables["burst"]["can_id"], [frames]
+    times_us = range(int(frames.t_us[0] + WARM_UP_S * US), int(frames.t_us[-1]), BURST_EVERY_US)
+    for number, t_us in enumerate(times_us if len(targets) else ()):
+        own = (frames.can_id == targets[number % len(targets)]) & (frames.t_us >= t_us)
+        copies = frames[own.nonzero()[0][:1].repeat(BURST_COPIES)]
+        copies.data[:, 0] ^= 0xFF
+        after_us = BURST_GAP_US * np.arange(1, len(copies) + 1)
+        parts.append(replace(copies, t_us=copies.t_us + after_us))
+    merged = FrameBatch.concatenate(parts)
+    return merged[merged.t_us.argsort(kind="stable")]

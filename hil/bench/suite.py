@@ -133,23 +133,29 @@ def _live(usual: Workload, saturated: Workload, size: Size) -> Iterator[Figure]:
     idle = live.measure(usual, size.live_s / 2, idle=True)
     yield Figure("ready after", idle.ready_s, "s", at_most=1.5)
     yield Figure("idle bus", 100 * idle.cpu_share, "% of a core", at_most=1)
-    for subject, most in ((usual, 5), (saturated, 12)):
+    for subject, most in ((usual, 4), (saturated, 7)):
         yield from _load(f"{subject.rate:,.0f} frames/s", live.measure(subject, size.live_s), most)
     run = live.measure(saturated, size.live_s, attacks=True)
-    yield from _load(f"saturated, {US / live.ATTACK_EVERY_US:.0f} alerts a second", run, 12)
-    if run.latencies_s:
-        name = f"  frame to serial, 99% of {len(run.latencies_s)} alerts"
-        yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=30)
+    yield from _load(f"saturated, {US / live.ATTACK_EVERY_US:.0f} alerts a second", run, 10)
+    yield from _latency("of those alerts", run, 20)
+    yield from _latency("sudden bursts", live.measure(usual, size.live_s, bursts=True), None)
     for kind in costly.KINDS if size.live_s > WARM_UP_S * 2 else ():
         frames = costly.attacked(saturated.frames, kind)
         run = live.measure(Workload(saturated.bundle, frames), size.live_s / 2)
-        yield from _load(f"saturated, {kind}", run, 35)
-    run = live.measure(saturated, size.live_s, buses=2)
-    yield from _load("two saturated buses", run, 40, 130)
+        yield from _load(f"saturated, {kind}", run, 25)
+    run = live.measure(saturated, size.live_s, buses=4)
+    yield from _load("four saturated buses", run, 25, 150)
     reloads = max(round(size.live_s / WARM_UP_S) - 1, 1)
     before_mb, peak_mb, after_mb = reload.measure(usual, reloads)
     yield Figure(f"{reloads} reload(s): peak memory", peak_mb, "MB", at_most=100)
     yield Figure("  more afterwards than before", after_mb - before_mb, "MB", at_most=5)
+
+
+def _latency(alerts: str, run: live.Live, most_ms: float | None) -> Iterator[Figure]:
+    if run.latencies_s:
+        name = f"frame to serial, 99% of {len(run.latencies_s)} {alerts}"
+        yield Figure(name, 1000 * float(np.quantile(run.latencies_s, 0.99)), "ms", at_most=most_ms)
+        yield Figure("  median", 1000 * float(np.median(run.latencies_s)), "ms")
 
 
 def _load(name: str, run: live.Live, most_percent: float, most_mb: float = 100) -> Iterator[Figure]:
@@ -161,9 +167,8 @@ def _load(name: str, run: live.Live, most_percent: float, most_mb: float = 100) 
 def _large_export(subject: Workload, frames: int, folder: Path) -> Iterator[Figure]:
     logger.info("Exporting from %d frames.", frames)
     folder.mkdir()
-    first = subject.write_log(folder / "0.log", frames // 10)
-    for number in range(1, 10):
-        (folder / f"{number}.log").hardlink_to(first)
+    for day in range(10):  # export would leave out plain copies
+        subject.write_log(folder / f"{day}.log", frames // 10, day * 86_400 * US)
     cost = cost_of(python("export", "--benign", folder, "--out", folder / "bundle"))
     yield Figure(f"export of {frames:,} frames", cost.wall_s, "s")
     yield Figure("  peak memory, workers included", cost.peak_mb, "MB", at_most=2000)

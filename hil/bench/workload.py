@@ -35,15 +35,16 @@ class Workload:
     def rate(self) -> float:
         return len(self.frames) * US / int(self.frames.t_us[-1] - self.frames.t_us[0])
 
-    def laps(self, frames: int) -> Iterator[FrameBatch]:
+    def laps(self, frames: int, start_us: int = 0) -> Iterator[FrameBatch]:
         """The capture over and over, with the bus asleep in between, to this many frames."""
         lap_us = int(self.frames.t_us[-1] - self.frames.t_us[0]) + 2 * SLEEP_US
         for lap, done in enumerate(range(0, frames, len(self.frames))):
-            yield replace(self.frames, t_us=self.frames.t_us + lap * lap_us)[: frames - done]
+            t_us = self.frames.t_us + start_us + lap * lap_us
+            yield replace(self.frames, t_us=t_us)[: frames - done]
 
-    def write_log(self, path: Path, frames: int) -> Path:
+    def write_log(self, path: Path, frames: int, start_us: int = 0) -> Path:
         with path.open("wb") as file:
-            file.writelines(format_lines(lap) for lap in self.laps(frames))
+            file.writelines(format_lines(lap) for lap in self.laps(frames, start_us))
         return path
 
     def for_buses(self, names: Iterable[str], folder: Path) -> Path:

@@ -16,7 +16,7 @@ from firmware_py.frames import Array, FrameBatch
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import Timeline
 from firmware_py.preprocess.traffic import Traffic
-from training.data.cache import Capture
+from training.data.cache import PIECE_FRAMES, Capture
 from training.data.schedule import Schedule, id_table, measure_schedules, merge_schedules
 from training.data.signals import Signal
 from training.data.stream import Hints, Stream
@@ -64,6 +64,7 @@ class Span:
     schedules: Mapping[int, list[Schedule]] = field(default_factory=dict)  # once it is partitioned
     timing: TimingSeen | None = None  # once that has been measured
     usage: Usage = field(default_factory=Usage)  # once it is partitioned
+    silences: Array | None = None  # (2, slots) the longest, once they have been measured
 
     def batches(self) -> Iterator[FrameBatch]:
         for piece in self.capture.read(self.start, self.stop):
@@ -137,6 +138,17 @@ class Corpus:
         ids["can_id"] = self.ids["can_id"]
         ids[ids["can_id"].searchsorted(own["can_id"])] = own
         return replace(self, ids=ids, spans=tuple(spans))
+
+
+def sample_of(spans: Sequence[Span], frames: int) -> list[Span]:
+    """Pieces of about this many frames in all, evenly spread, unless the spans have no more."""
+    step = sum(span.stop - span.start for span in spans) // frames
+    pieces = [
+        Span(span.capture, start, min(start + PIECE_FRAMES, span.stop))
+        for span in spans
+        for start in range(span.start, span.stop, PIECE_FRAMES)
+    ]
+    return pieces[::step] if step > 1 else list(spans)
 
 
 def cut_spans(captures: Sequence[Capture]) -> list[Span]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from firmware_py.frames import US, Array
 from firmware_py.preprocess.state import FAST_PERIOD_US
-from training.data.corpus import Corpus
+from training.data.corpus import Corpus, Span
 from training.data.stream import Hints
 from training.learners.calibration import DEFAULT, Calibration
 
@@ -36,14 +36,24 @@ def learn(corpus: Corpus, calibration: Calibration = DEFAULT) -> Iterator[tuple[
                 yield row["can_id"], limit_us
 
 
-def _longest_silences(corpus: Corpus) -> tuple[Array, Array]:
-    """By slot: of any kind, and of those that ended with a frame and not with a change of state."""
-    away_us, pause_us = np.zeros((2, len(corpus.ids)), np.int64)
-    for span in corpus.spans:
-        silence_us = np.zeros((1, len(corpus.ids)), np.int64)
-        for traffic in span.traffic(corpus.ids, corpus.groups):
-            silence_us = np.vstack([silence_us[-1], traffic.unheard_us * traffic.expected])
-            away_us = np.maximum(away_us, silence_us.max(axis=0))
-            ended = traffic.expected & (silence_us[1:] <= silence_us[:-1])
-            pause_us = np.maximum(pause_us, (silence_us[:-1] * ended).max(axis=0, initial=0))
-    return away_us, pause_us
+def _longest_silences(corpus: Corpus) -> Array:
+    longest_us: Array = np.max(
+        [
+            measure(span, corpus.ids, corpus.groups) if span.silences is None else span.silences
+            for span in corpus.spans
+        ],
+        axis=0,
+    )
+    return longest_us
+
+
+def measure(span: Span, ids: Array, groups: Array | None) -> Array:
+    """(2, slots): the longest of any kind, and of those that ended with a frame."""
+    away_us, pause_us = np.zeros((2, len(ids)), np.int64)
+    silence_us = np.zeros((1, len(ids)), np.int64)
+    for traffic in span.traffic(ids, groups):
+        silence_us = np.vstack([silence_us[-1], traffic.unheard_us * traffic.expected])
+        away_us = np.maximum(away_us, silence_us.max(axis=0))
+        ended = traffic.expected & (silence_us[1:] <= silence_us[:-1])
+        pause_us = np.maximum(pause_us, (silence_us[:-1] * ended).max(axis=0, initial=0))
+    return np.stack([away_us, pause_us])

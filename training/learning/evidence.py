@@ -17,10 +17,9 @@ from firmware_py.logs.pulled import JOURNAL, pulled_inside, run_of_clip, run_of_
 from firmware_py.model.profile import Profile
 from training.data.corpus import Span
 from training.learning.heldout import Tried, alarms_on
-from training.learning.parallel import run_all
+from training.learning.parallel import HEAVY_FRAMES, run_all
 from training.learning.promotion import Promotion, captures_of, promote
 from training.learning.reading import log_sources, read_sources
-from training.learning.rules import HEAVY_FRAMES
 from training.learning.supplements import whole_spans
 
 logger = logging.getLogger(__name__)

@@ -11,6 +11,7 @@ from firmware_py.frames import US, Array
 from firmware_py.preprocess.conditions import SETTLE_US
 from firmware_py.preprocess.state import GROUPS, fast_ids
 from training.data.corpus import Corpus, Span
+from training.learning.parallel import HEAVY_FRAMES, run_all
 
 TOGETHER_US = 600_000  # between one ID's start or stop and the next one's, in one change
 MIN_GROUP = 2
@@ -31,16 +32,14 @@ def learn_groups(corpus: Corpus) -> Array:
     table["can_id"], table["reacts"] = corpus.ids["can_id"], ~fast  # too slow to tell
     took_part: list[list[int]] = [[] for _ in table]
     number = 0
-    for span in corpus.spans:
-        events = [e for e in _events(span, corpus.ids) if len(e.slots) >= MIN_GROUP]
+    jobs = [(span, corpus.ids) for span in corpus.spans]
+    for events, reacts in run_all("states", _changes, jobs, corpus.frames > HEAVY_FRAMES):
+        table["reacts"] |= reacts
         for event in events:
             number += 1
             table["ignition"][event.slots] |= event.key
             for slot in event.slots:
                 took_part[slot].append(number)
-        if events:
-            times_us = np.array([event.t_us for event in events[:MAX_CHANGES]])
-            table["reacts"] |= _reactions(span, corpus.ids, times_us)
     alike: dict[tuple[int, ...], list[int]] = {}
     for slot, numbers in enumerate(took_part):
         alike.setdefault(tuple(numbers), []).append(slot)
@@ -48,6 +47,13 @@ def learn_groups(corpus: Corpus) -> Array:
     for group, slots in enumerate(groups, 1):
         table["group"][slots] = group
     return table
+
+
+def _changes(span: Span, ids: Array) -> tuple[list[Event], Array | bool]:
+    """The span's events, and by slot whether the payload reacts to them."""
+    events = [event for event in _events(span, ids) if len(event.slots) >= MIN_GROUP]
+    times_us = np.array([event.t_us for event in events[:MAX_CHANGES]])
+    return events, bool(events) and _reactions(span, ids, times_us)
 
 
 def _events(span: Span, ids: Array) -> Iterator[Event]:

@@ -18,6 +18,7 @@ from firmware_py.host.disk import scratch_folder
 from firmware_py.logs.pulled import run_of_clip, run_of_drive
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture
+from training.data.corpus import sample_of
 from training.data.dbc import Database
 from training.data.fast_packets import as_messages
 from training.detectors import Detector
@@ -27,11 +28,11 @@ from training.learning.contradictions import find_contradictions
 from training.learning.coverage import BUS_CHECKS
 from training.learning.heldout import Misfire, alarms_on, dropped_by_id
 from training.learning.options import Options
-from training.learning.parallel import run_all
+from training.learning.parallel import HEAVY_FRAMES, run_all
 from training.learning.promotion import Promotion, held_out_table, promote
 from training.learning.readiness import assess, with_verdict
 from training.learning.reading import Source, log_sources, read_sources
-from training.learning.rules import HEAVY_FRAMES, Rules, learn_rules
+from training.learning.rules import Rules, learn_rules
 from training.learning.screening import Suspect, leave_out, screen
 from training.learning.vehicles import Differences, differences
 from training.learning.windows import Windows, collect
@@ -40,6 +41,7 @@ from training.simulator import training_drives
 __all__ = ["Learned", "Source", "learn", "learn_from", "learn_simulated", "log_sources"]
 
 SAMPLE_WINDOWS = 250_000
+MOMENT_FRAMES = 1_000_000  # suffice for the moments, where no model is fitted on them
 MIN_SECONDS = 4  # half of this goes by while the ECUs wake
 MAX_ROUNDS = 3  # of learning; what is left out in one may have hidden an attack in another capture
 
@@ -167,8 +169,9 @@ def _nothing_left(suspect: Suspect) -> NoReturn:
 def _learn_model(rules: Rules, options: Options) -> tuple[forest.Fitted, dict[str, Array]]:
     """With the tables that every bundle has, whatever its checks."""
     corpus, heavy = rules.corpus, rules.corpus.frames > HEAVY_FRAMES
+    spans = corpus.spans if options.paper else sample_of(corpus.spans, MOMENT_FRAMES)
     share = SAMPLE_WINDOWS / corpus.frames * options.paper
-    jobs = [(span, corpus.ids, share, options.seed, options.paper) for span in corpus.spans]
+    jobs = [(span, corpus.ids, share, options.seed, options.paper) for span in spans]
     windows = Windows.merge(run_all("windows", collect, jobs, heavy))
     moments = windows.sums.moments(corpus.ids["can_id"])
     if len(windows.can_id) < forest.MIN_WINDOWS if options.paper else corpus.seconds < MIN_SECONDS:

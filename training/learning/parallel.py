@@ -21,6 +21,7 @@ from training.learning import cluster
 T = TypeVar("T")
 
 MAX_WORKERS = 4  # each holds a few hundred MB at its peak
+HEAVY_FRAMES = 1_000_000  # one pass over more than these is worth starting processes
 PACKAGES = ("firmware_py", "training")
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 from firmware_py.frames import Array
 from firmware_py.model.profile import Profile
 from training.data.cache import Capture
-from training.data.corpus import Corpus, cut_spans, partition_by_id
+from training.data.corpus import Corpus, Span, cut_spans, partition_by_id
 from training.data.dbc import Database
 from training.data.schedule import id_table, merge_schedules
-from training.learners import timing
+from training.learners import silence, timing
 from training.learners.calibration import Calibration
 from training.learning.groups import learn_groups
 from training.learning.heldout import (
@@ -25,9 +25,8 @@ from training.learning.heldout import (
     trial,
 )
 from training.learning.options import Options
-from training.learning.parallel import run_all
+from training.learning.parallel import HEAVY_FRAMES, run_all
 
-HEAVY_FRAMES = 1_000_000
 HEAVY_FRAMES_FOR_RULES = 50_000  # their workers start quickly, as they need no scikit-learn
 
 
@@ -53,14 +52,20 @@ def learn_rules(captures: Sequence[Capture], options: Options, database: Databas
     corpus = replace(corpus, groups=groups, layouts=layouts)
     checks = () if options.paper else options.checks
     if not options.paper:
-        rows = timing.schedules(corpus)
-        jobs = [(span, ids, rows) for span in corpus.spans]
-        corpus = replace(corpus, spans=tuple(run_all("timing", timing.measure, jobs, heavy)))
+        jobs = [(span, ids, timing.schedules(corpus), groups) for span in corpus.spans]
+        corpus = replace(corpus, spans=tuple(run_all("timing", _measure, jobs, heavy)))
     tables, own, held_out, tried = _try(corpus, checks, calibration)
     counts: Counter[Misfire] = count_misfires(own) | count_misfires(held_out)
     misfires, allowed = over_budget(counts, calibration.allowed(corpus.seconds))
     profile = Profile(checks, {**disarm(tables, misfires), "ids": ids, "groups": groups})
     return Rules(corpus, calibration, profile, misfires, allowed, held_out, tried)
+
+
+def _measure(span: Span, ids: Array, schedules: Array, groups: Array) -> Span:
+    """What takes a pass over the traffic is measured once, for all the folds."""
+    return replace(
+        timing.measure(span, ids, schedules), silences=silence.measure(span, ids, groups)
+    )
 
 
 def _try(
