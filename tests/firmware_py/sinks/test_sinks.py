@@ -109,7 +109,8 @@ def test_a_failed_write_is_tried_again_in_order_and_told_of_once(monkeypatch):
     assert (written, told, len(resets), sink.dropped) == ([0, 1, 2], ["disk_down", "disk_up"], 3, 0)
 
 
-def test_the_serial_line_is_paced_to_its_baud_rate(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("kind", "ahead_s"), [("notice", 0.005), ("alert", 0.1)])
+def test_the_serial_line_is_paced_to_its_baud_rate(tmp_path, monkeypatch, kind, ahead_s):
     now_s = [0.0]
     clock = type(
         "Clock",
@@ -119,10 +120,21 @@ def test_the_serial_line_is_paced_to_its_baud_rate(tmp_path, monkeypatch):
     monkeypatch.setattr(serial_port, "time", clock)
     uart = Pty(tmp_path / "uart")
     sink = serial_port.SerialPort(str(uart.path), 9600, print)
+    sink._wait_for_alert = lambda s: kind == "alert" or clock.sleep(max(s, 0))
     for _ in range(11):
-        sink.put(b"x" * 94 + b"\n")
+        sink.put(b"x" * 94 + b"\n", kind)
     eventually(lambda: len(uart.read()) == 11 * 96)
-    assert now_s[0] == pytest.approx(10 * 0.1 - serial_port.MAX_AHEAD_S)
+    assert now_s[0] == pytest.approx(10 * 0.1 - ahead_s)
+
+
+def test_an_alert_ends_the_wait_of_a_less_urgent_line(tmp_path, monkeypatch):
+    """The notice would wait for ever here."""
+    monkeypatch.setattr(serial_port, "MAX_AHEAD_S", -1000)
+    uart = Pty(tmp_path / "uart")
+    sink = serial_port.SerialPort(str(uart.path), 115_200, print)
+    sink.put(b"notice\n")
+    sink.put(b"alert\n", "alert")
+    assert eventually(uart.read).startswith(b"alert")
 
 
 def test_a_line_survives_noise_before_it_and_no_change_within_it():
