@@ -15,7 +15,7 @@ $(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 	touch $@
 
 demo: install
-	$(BIN)/python -m hil demo
+	$(BIN)/pird demo
 
 # Hundreds of tests start a process, and Python may have been told to keep no byte code itself.
 compiled: $(VENV)/dev.stamp
@@ -33,7 +33,7 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/mypy --strict
 
 bench: install
-	$(BIN)/python -m hil bench $(ARGS)
+	$(BIN)/pird bench $(ARGS)
 
 test-guest: $(VENV)/dev.stamp
 	$(BIN)/python -m pytest -m guest tests/guest $(ARGS)

@@ -12,9 +12,11 @@ from typing import NamedTuple
 from deploy.remote import Remote
 from firmware_py.cli import printable
 from firmware_py.errors import PirdError
+from firmware_py.host import progress
 from firmware_py.host.disk import scratch_folder
 
 DONE, FAILED, NOT_TRIED = "done", "FAILED", "not tried"
+TRANSFER_SHARE = 0.5  # of a visit's time, roughly
 
 
 class Result(NamedTuple):
@@ -35,17 +37,23 @@ def visit(
 
     `act` may return the detail of its result, which is otherwise the release that runs.
     """
-    stop = threading.Event()
+    stop, shares = threading.Event(), dict.fromkeys(hosts, 0.0)
 
     def unless_stopped(host: str) -> Result:
         if stop.is_set():
             return Result(host, NOT_TRIED)
-        result = _visit(host, options, act, password)
+        with progress.reporting_to(lambda share: shares.update({host: TRANSFER_SHARE * share})):
+            result = _visit(host, options, act, password)
+        shares[host] = 1
         if result.outcome == FAILED and not keep_going:
             stop.set()
         return result
 
-    with ThreadPoolExecutor(jobs) as pool:
+    with (
+        progress.shown(f"{len(hosts)} boards"),
+        progress.watching(lambda: sum(shares.values()) / len(shares)),
+        ThreadPoolExecutor(jobs) as pool,
+    ):
         visits = [pool.submit(unless_stopped, host) for host in hosts]
         try:
             for pending in visits:

@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import contextlib
+import math
+import os
 import re
 import shlex
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from deploy.board.changes import FLAG
 from deploy.packaging.hardware import PYTHONS
 from deploy.packaging.kit import FOLDER, installer_kit, with_this_installer
 from firmware_py.errors import PirdError
+from firmware_py.host import progress
 from firmware_py.logs.pulled import CAPTURES, DRIVES, JOURNAL
 from firmware_py.runtime.calendar import TOLD
 from firmware_py.runtime.state_files import encode_state
 
 SSH_FAILED = 255
 MAX_SAID_BYTES = 1 << 16
+MIN_FOLLOWED_BYTES = 1 << 12  # no kit is smaller, and no password larger
 COMMAND = '"${PIRD_ROOT:-}/opt/pird/current/pird"'
 STATE = '"${PIRD_ROOT:-}/var/lib/pird"'
 
@@ -112,7 +116,8 @@ class Remote:
         Root packs them first, because sudo may need a terminal, which would garble an archive.
         """
         receive = 'd=$(mktemp -d /var/tmp/pird-XXXXXX) && cat >"$d/have" && echo "$d"'
-        folder = shlex.quote(self._scratch(receive, have))
+        with progress.part(0, 0):
+            folder = shlex.quote(self._scratch(receive, have))
         wanted = {"evidence": archive} | ({DRIVES: drives} if drives else {})
         pack = (
             f'cd {STATE} || {{ echo "error: no gateway is installed here" >&2; exit 2; }}; '
@@ -126,9 +131,8 @@ class Remote:
         )
         try:
             self._run_as_root(f'sh -c {shlex.quote(pack)} - {folder} "$(id -u)"', _FOR_PULL)
-            for name, path in wanted.items():
-                with path.open("wb") as file:
-                    self._run(f"cat {folder}/{name}", b"", file)
+            with progress.shown("fetching"):
+                self._fetch({f"{folder}/{name}": path for name, path in wanted.items()})
         finally:
             with contextlib.suppress(_Failed):
                 self._run(f"rm -rf {folder}", b"")
@@ -136,11 +140,23 @@ class Remote:
     def close(self) -> None:
         subprocess.run([*self._ssh, "-Oexit", "--", self.destination], capture_output=True)
 
+    def _fetch(self, files: dict[str, Path]) -> None:
+        """By each one's name on the board, quoted for its shell."""
+        counted = self._run(f"wc -c {' '.join(files)}", b"") if progress.is_followed() else ""
+        size = int(total[0]) + 1 if (total := re.search(r"[0-9]{1,18}", counted)) else math.inf
+        for path in files.values():
+            path.touch()
+        with progress.watching(lambda: sum(p.stat().st_size for p in files.values()) / size):
+            for name, path in files.items():
+                with path.open("wb") as file:
+                    self._run(f"cat {name}", b"", file)
+
     def _run_from(self, kit: bytes, action: str, allow_weakening: bool) -> None:
         """The kit's `pird` starts only once the whole kit has arrived."""
         unpack = "d=$(mktemp -d /var/tmp/pird-XXXXXX) || exit; "
         unpack += 'if tar -xzf - -C "$d"; then echo "$d"; else rm -rf "$d"; exit 1; fi'
-        folder, flag = shlex.quote(self._scratch(unpack, kit)), FLAG * allow_weakening
+        with progress.shown("sending"):
+            folder, flag = shlex.quote(self._scratch(unpack, kit)), FLAG * allow_weakening
         script = f"{_tell_date()}; exec sh {folder}/{FOLDER}/pird {action} {flag}"
         request = (
             f"{{ echo {shlex.quote(f'{action} {_date()}')}; tar -cf - -C {folder} {FOLDER}; }}"
@@ -210,10 +226,11 @@ class Remote:
         terminal = ["-t"] if stdin is None and not self._show and sys.stdin.isatty() else []
         command = [*self._ssh, *terminal, "--", self.destination, f"sh -c {shlex.quote(script)}"]
         stdout = None if stdin is None or shown else output or subprocess.PIPE
-        if self._show:
-            done = _run_unattended(command, stdin, stdout, self._show)
-        else:
-            done = subprocess.run(command, input=stdin, stdout=stdout)
+        with _given(stdin or b"" if self._show else stdin) as given:
+            if self._show:
+                done = _run_unattended(command, given, stdout, self._show)
+            else:
+                done = subprocess.run(command, stdout=stdout, **given)
         if done.returncode == SSH_FAILED:
             raise _Failed(f"ssh to {self.destination} failed; check the address, and `ssh` by hand")
         if done.returncode:
@@ -221,15 +238,28 @@ class Remote:
         return ((done.stdout or b"").decode(errors="replace").strip().splitlines() or [""])[-1]
 
 
+@contextlib.contextmanager
+def _given(stdin: bytes | None) -> Iterator[dict[str, Any]]:
+    """How `subprocess.run` gets it. A kit goes by a file, whose position says how much is sent."""
+    if stdin is None or len(stdin) < MIN_FOLLOWED_BYTES:
+        yield {"input": stdin}
+        return
+    with tempfile.TemporaryFile() as file:
+        file.write(stdin)
+        file.seek(0)
+        with progress.watching(lambda: os.lseek(file.fileno(), 0, os.SEEK_CUR) / len(stdin)):
+            yield {"stdin": file}
+
+
 def _run_unattended(
     command: list[str],
-    stdin: bytes | None,
+    given: dict[str, Any],
     stdout: IO[bytes] | int | None,
     show: Callable[[str], None],
 ) -> subprocess.CompletedProcess[bytes]:
     # A file, as the shared connection would hold a pipe open for as long as it persists.
     with tempfile.TemporaryFile() as said:
-        done = subprocess.run(command, input=stdin or b"", stdout=stdout or said, stderr=said)
+        done = subprocess.run(command, stdout=stdout or said, stderr=said, **given)
         said.seek(0)
         for line in said.read(MAX_SAID_BYTES).decode(errors="replace").splitlines():
             show(line)

@@ -244,6 +244,7 @@ MOVED = {
     "training.learning.learn:HEAVY_FRAMES_FOR_RULES": (
         "training.learning.rules:HEAVY_FRAMES_FOR_RULES"
     ),
+    "export.__main__:DEFAULTS": "export.cli.export:DEFAULTS",
     "export.summary:ENOUGH_CAPTURES": "training.learning.readiness:ENOUGH_CYCLES",
     "export.summary:IDS_LISTED": "training.learning.readiness:LISTED",
     "training.report.incident:MAX_ENTRIES": "training.report.entries:MAX_ENTRIES",

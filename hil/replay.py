@@ -14,7 +14,4 @@ if __name__ == "__main__":
         print(f"error: {error}; run this with the Python of `make install`", file=sys.stderr)
         sys.exit(2)
 
-    parser = cli.Parser(prog="hil/replay.py", description=replay.__doc__)
-    replay.configure(parser)
-    parser.set_defaults(handler=replay.execute)
-    sys.exit(cli.main(parser))
+    sys.exit(cli.main(cli.parser_of(replay, "hil/replay.py")))

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -24,6 +25,15 @@ def command(module, *arguments, **options):
     """Run one of the product's commands as a user would."""
     options = {"env": child_environment(), "timeout": 300, **options}
     return subprocess.run(python(module, *arguments), capture_output=True, text=True, **options)
+
+
+PIRD = [sys.executable, "-c", "import sys, firmware_py.cli.pird as p; sys.exit(p.main())"]
+
+
+def pird(*words, **options):
+    """As the installed script does."""
+    options = {"env": child_environment(), "timeout": 300, **options}
+    return subprocess.run([*PIRD, *map(str, words)], capture_output=True, text=True, **options)
 
 
 def the_error(done):

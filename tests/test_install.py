@@ -27,7 +27,10 @@ def installed(tmp_path_factory):
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
 
     def run(*arguments):
-        words = [python, "-m", *map(str, arguments)]
+        start = (
+            [python.with_name("pird")] if arguments[0] == "pird" else [python, "-m", arguments[0]]
+        )
+        words = [*start, *map(str, arguments[1:])]
         return subprocess.run(words, cwd=scratch, env=environment, capture_output=True, text=True)
 
     return run
@@ -35,14 +38,17 @@ def installed(tmp_path_factory):
 
 def test_it_scans_without_scikit_learn(installed, bundle, tmp_path):
     (tmp_path / "a.log").write_bytes(format_lines(attack(drive(0, 12), "inject", 5)[0]))
-    done = installed("firmware_py", "scan", "--bundle", bundle, tmp_path / "a.log")
+    done = installed("pird", "scan", "--bundle", bundle, tmp_path / "a.log")
     assert alerts(json_lines(done.stdout)) == [("0x0C0", "rate")]
     assert installed("sklearn").stderr.strip().endswith("No module named sklearn")
 
 
-@pytest.mark.parametrize("words", [("export",), ("hil", "demo"), ("training", "evaluate", ".")])
+@pytest.mark.parametrize(
+    "words",
+    ["export", "pird export", "pird demo", "pird evaluate . --bundle .", "pird reproduce road ."],
+)
 def test_training_commands_name_the_extra(installed, words):
-    assert "[train]" in the_error(installed(*words))
+    assert "[train]" in the_error(installed(*words.split()))
 
 
 def test_mf4_names_its_extra(installed, tmp_path):

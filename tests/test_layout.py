@@ -18,14 +18,13 @@ from training.learners import PER_ID, WHOLE_BUS
 from training.learning.options import MODELS
 
 RUNTIME = {"firmware_py", "numpy", "onnxruntime", "can", "serial", "tomli", "tomllib"}
-RUNTIME |= {"paho", "asammdf", "cantools"}  # extras
+RUNTIME |= {"paho", "asammdf", "cantools", "tqdm"}  # extras
 TRAINING = RUNTIME | {
     "training",
     "sklearn",
     "scipy",
     "joblib",
     "threadpoolctl",
-    "tqdm",
     "matplotlib",
     "distributed",
 }

@@ -8,7 +8,7 @@ import os
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -122,6 +122,15 @@ def abandon() -> None:
         pass
 
 
+def _is_for_the_runtime(first_word: list[str], own: Collection[str]) -> bool:
+    """It has the help and all other verbs. A kit's cannot run yet, and anyone may ask for help."""
+    asks_for_help = first_word in ([], ["-h"], ["--help"])
+    if asks_for_help and runtime.is_unprivileged(HERE) and os.geteuid():
+        return False
+    is_installed = HERE.is_relative_to(HOME.resolve()) and runtime.has_verbs(HERE)
+    return is_installed and not set(first_word) & set(own)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="pird", description=__doc__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -143,8 +152,10 @@ def main() -> int:
         if action in (install, rollback):
             about = "even if it acknowledges frames, or drops the bundle or the trusted key"
             command.add_argument(changes.FLAG, action="store_true", help=about)
-    flags = vars(parser.parse_args())
     try:
+        if _is_for_the_runtime(sys.argv[1:2], commands.choices):
+            return runtime.call_verb(HERE, sys.argv[1:])
+        flags = vars(parser.parse_args())
         flags.pop("action")(**flags)
     except (Failure, OSError) as error:
         read_only = isinstance(error, OSError) and "Read-only" in str(error)

@@ -6,6 +6,7 @@ import contextlib
 import os
 import py_compile
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,12 @@ from .system import ROOT, USER, Failure, run
 UNPRIVILEGED = "unprivileged"  # a file in such a release, and in those that keep its wheels
 AS_THE_SERVICE = ("setpriv", f"--reuid={USER}", f"--regid={USER}", "--groups=dialout", "--nnp")
 
+_VERB = """
+import sys
+sys.path.insert(0, sys.argv.pop(1))
+from firmware_py.cli.pird import main
+sys.exit(main())
+"""
 _COMPILED = re.compile(r"^# code object from (/.*\.py)$", re.MULTILINE)  # as `python -v` says
 
 
@@ -29,12 +36,32 @@ def need_root(why: str) -> None:
 
 def call(release: Path, *words: object, confined: bool = False) -> int:
     """One of its commands, whose output goes to the user. Returns the exit status."""
-    command = [sys.executable, "-B", "-s", "-m", "firmware_py", *map(str, words)]
+    return _call(release, ["-m", "firmware_py", *map(str, words)], release / "lib", confined)
+
+
+def has_verbs(release: Path) -> bool:
+    return (release / "lib/firmware_py/cli/pird.py").exists()
+
+
+def call_verb(release: Path, words: list[str]) -> int:
+    """As on a workstation, in the user's folder. Python looks for no module there."""
+    arguments = ["-I", "-c", _VERB, str(release / "lib"), *words]
+    return _call(release, arguments, Path(os.environ.get("PIRD_FOLDER", "/")), confined=False)
+
+
+def _call(release: Path, arguments: list[str], folder: Path, confined: bool) -> int:
+    command = [sys.executable, "-B", "-s", *arguments]
     if confined := confined or is_unprivileged(release):
         need_root(f"this runs as the user {USER}")
     # In a session of its own, it cannot type into root's terminal.
     command = [*AS_THE_SERVICE * confined, *command]
-    return subprocess.run(command, cwd=release / "lib", start_new_session=confined).returncode
+    with subprocess.Popen(command, cwd=folder, start_new_session=confined) as process:
+        while True:
+            try:
+                return process.wait()
+            except KeyboardInterrupt:  # a recording needs time to end its file
+                if confined:
+                    process.send_signal(signal.SIGINT)
 
 
 def self_test(release: Path) -> None:

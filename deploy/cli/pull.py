@@ -84,7 +84,7 @@ def _pull_from_fleet(hosts: list[str], args: argparse.Namespace) -> int:
     results = fleet.visit(hosts, args.ssh_option, pull, args.jobs, True, boards.password(args))
     boards.show(results)
     if any(result.outcome == fleet.DONE for result in results):
-        print(f"See them all with:\n    python -m hil monitor --table {_quoted(above)}")
+        print(f"See them all with:\n    pird monitor --table {_quoted(above)}")
     return boards.verdict(results, "pull")
 
 
@@ -103,15 +103,15 @@ def _next_steps(out: Path, new: Counter[str]) -> Iterator[str]:
             f"{name} has {found[JOURNAL]} journal file(s) and {found[CAPTURES]} capture(s) of "
             f"the board's; {new[JOURNAL] + new[CAPTURES]} are new or longer. Read them with:"
         )
-        yield f"    python -m hil monitor {name}"
+        yield f"    pird monitor {name}"
     if found[CAPTURES]:
-        yield f"    python -m training evaluate {name} --bundle BUNDLE --report report.html"
+        yield f"    pird evaluate {name} --bundle BUNDLE --report report.html"
     if drives:
         yield (
             f"{name} has {len(drives)} drive(s), of {recorded_s(out) / 60:,.1f} min in all; "
             f"{new[DRIVES]} are new or longer. Train on them with:"
         )
-        yield f"    python -m export --benign {name}"
+        yield f"    pird export --benign {name}"
     if found[TRACK]:
         yield f"It has {found[TRACK]} page(s) of track record. Promote the quiet rules with:"
-        yield f"    python -m export --update BUNDLE --track-record {name} --out NEW"
+        yield f"    pird export --update BUNDLE --track-record {name} --out NEW"

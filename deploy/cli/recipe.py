@@ -104,7 +104,7 @@ def tell_verdict(verdicts: Collection[str | None]) -> None:
     from firmware_py.model.profile import NOT_READY, READY
 
     if NOT_READY in verdicts:
-        advice = "`python -m training inspect BUNDLE` says what to record next"
+        advice = "`pird inspect BUNDLE` says what to record next"
         logger.warning("the bundle is %s; %s", NOT_READY, advice)
     elif None in verdicts:
         logger.warning("the bundle is of an earlier release, and has no verdict; export it again")

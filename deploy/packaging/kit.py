@@ -201,7 +201,7 @@ def verdicts_in(files: Mapping[str, bytes]) -> list[str | None]:
 
 def read_kit(path: Path) -> bytes:
     if not path.is_file():
-        raise PirdError(f"{path} does not exist; build it with `python -m deploy kit`")
+        raise PirdError(f"{path} does not exist; build it with `pird kit`")
     if path.stat().st_size > MAX_BYTES:
         raise PirdError(f"{path} is over {MAX_BYTES // 10**6} MB, so it is no kit; build one")
     content = path.read_bytes()

@@ -1,1 +1,1 @@
-"""What `python -m export` does: a module for each of its uses."""
+"""What `pird export` does: a module for each of its uses."""

@@ -153,7 +153,7 @@ def load_buses(
     """
     if not (folder / MANIFEST).is_file():
         raise BundleError(
-            f"{folder} is not a bundle: it has no {MANIFEST}; make one with `python -m export`"
+            f"{folder} is not a bundle: it has no {MANIFEST}; make one with `pird export`"
         )
     fixed = folder.resolve()  # a link may be switched to another bundle meanwhile
     content = _read(fixed / MANIFEST)

@@ -80,7 +80,7 @@ def signer_of(folder: Path) -> str | None:
 
 
 def _verify(trusted_key: Path, what: Path, signature: Path, content: bytes, namespace: str) -> None:
-    remedy = f"sign it with `python -m deploy sign` and the key of {trusted_key}"
+    remedy = f"sign it with `pird sign` and the key of {trusted_key}"
     if not signature.is_file():
         raise BundleError(f"{what} is not signed; {remedy}")
     signers = "".join(f"trusted {key}\n" for key in public_keys(trusted_key)[:MAX_KEYS])

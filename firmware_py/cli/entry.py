@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import logging
 import os
@@ -36,9 +37,17 @@ class _Diagnostics(logging.Formatter):
         return prefix + printable(record.getMessage())
 
 
+class _StandardError(logging.Handler):
+    """As it is at each record, since a progress bar stands in for it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError, ValueError):
+            print(self.format(record), file=sys.stderr, flush=True)
+
+
 def show_diagnostics() -> None:
     """Send the project's own log records, and no library's, to standard error."""
-    handler = logging.StreamHandler()
+    handler = _StandardError()
     handler.setFormatter(_Diagnostics())
     logging.getLogger().addHandler(logging.NullHandler())
     for package in ("firmware_py", "training", "export", "deploy", "hil"):

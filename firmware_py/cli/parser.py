@@ -45,6 +45,14 @@ def with_commands(parser: Parser, *modules: ModuleType) -> Parser:
     return parser
 
 
+def parser_of(module: ModuleType, prog: str) -> Parser:
+    """For a subcommand's module, as a command of its own."""
+    parser = Parser(prog=prog, description=module.__doc__)
+    module.configure(parser)
+    parser.set_defaults(handler=module.execute)
+    return parser
+
+
 def add_channel(parser: argparse.ArgumentParser) -> None:
     """With it come the other flags of a command that reads logs."""
     parser.add_argument("--channel", metavar="NAME", help="the bus, in a log that holds several")

@@ -17,6 +17,7 @@ from firmware_py.cli.entry import explain, skip_mf4_support
 from firmware_py.cli.parser import EXIT_ERROR
 from firmware_py.config import reading
 from firmware_py.errors import LogError, PirdError
+from firmware_py.host import progress
 
 if TYPE_CHECKING:
     from firmware_py.config.suppress_file import Entry
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 EXIT_ALERT = 1
+PATIENCE_S = 0.5  # a shorter scan shows no progress
 # A program may have made its arguments itself, without the flags that are newer than it.
 DEFAULTS = dict.fromkeys(
     (
@@ -100,20 +102,21 @@ def execute(args: argparse.Namespace) -> int:
     entries = entries_for_today(args.suppress, profiles)
     output, failed = _Output(args.text, bool(args.more) or paths != [args.log]), False
     unjudged: list[str] = []
-    for path in paths:
-        try:
-            unjudged += _scan(path, profiles, entries, output, args)
-        except (LogError, OSError) as error:
-            if len(paths) == 1 or not (isinstance(error, LogError) or error.filename):
-                raise
-            print(f"error: {cli.printable(explain(error))}", file=sys.stderr)
-            failed = True
+    with progress.shown("scanning", PATIENCE_S):
+        for path in progress.each(paths, [p.stat().st_size if p.is_file() else 0 for p in paths]):
+            try:
+                unjudged += _scan(path, profiles, entries, output, args)
+            except (LogError, OSError) as error:
+                if len(paths) == 1 or not (isinstance(error, LogError) or error.filename):
+                    raise
+                print(f"error: {cli.printable(explain(error))}", file=sys.stderr)
+                failed = True
     if not failed:
         warn_of_unknown_ids(args.suppress, entries, profiles.values(), output.heard)
     if any(run_of_clip(path.name) for path in paths):
         logger.warning(
             "a clip may not show its incident again, so a quiet scan of it proves nothing; "
-            "`python -m training evaluate` on the pulled folder compares with the journal"
+            "`pird evaluate` on the pulled folder compares with the journal"
         )
     for words in unjudged:
         if args.fail_on_alert:

@@ -8,17 +8,19 @@ import gzip
 import io
 import logging
 import lzma
+import os
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 from firmware_py.config.text import wide_encoding
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, FrameBatch
+from firmware_py.host import progress
 from firmware_py.logs.drive_file import members, seal_of
 
 logger = logging.getLogger(__name__)
@@ -45,11 +47,25 @@ class Block(NamedTuple):
     text: bytes
 
 
+class _ReportingFile(io.FileIO):
+    """Reports how much of it has been read."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(str(path))
+        self._read, self._size = 0, os.fstat(self.fileno()).st_size
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self._read += count or 0
+        progress.report(self._read / max(self._size, 1))
+        return count
+
+
 @contextmanager
 def open_bytes(path: Path) -> Iterator[io.BufferedIOBase]:
     """Unpack gzip, bzip2, xz, or a zip archive of one file."""
     with ExitStack() as stack:
-        file = stack.enter_context(path.open("rb"))
+        file = stack.enter_context(io.BufferedReader(_ReportingFile(path)))
         magic = file.peek(6)
         try:
             if magic.startswith(b"\x1f\x8b"):

@@ -119,7 +119,7 @@ def looks_like_a_frame(line: str) -> bool:
 def no_timestamps(path: Path) -> LogError:
     return LogError(
         f"{path} has no timestamps, and detection rests on timing; record with `candump -l can0` "
-        "or `python -m firmware_py record`"
+        "or `pird record`"
     )
 
 

@@ -71,9 +71,7 @@ def record_buses(path: Path, watches: Sequence[Watch], seconds: float) -> Event:
     if not any(watch.receiver.has_connected for watch in watches):
         raise PirdError(f"{names} never came up, so nothing was recorded; check --iface")
     for watch in (watch for watch, count in frames.items() if not count):
-        logger.warning(
-            "no frames came on %s; `python -m firmware_py doctor` may say why", watch.name
-        )
+        logger.warning("no frames came on %s; `pird doctor` may say why", watch.name)
     now_us = watches[0].receiver.now_us()
     return event("summary", now_us, frames=sum(frames.values()), alerts=0, dropped=dropped)
 

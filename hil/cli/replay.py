@@ -1,4 +1,7 @@
-"""Replay captures onto a bench bus, and judge a gateway's events. Never use it on a vehicle."""
+"""Replay captures onto a bench bus, and judge a gateway's events. Never use it on a vehicle.
+
+With --bundle it needs no hardware: it starts a gateway here, and shows its serial line.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ import os
 import sys
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,6 +43,7 @@ def configure(parser: cli.Parser) -> None:
         metavar="CAPTURE",
         help="logs, or a folder such as ROAD's (default: $ROAD_DIR, else a simulated drive)",
     )
+    add("--bundle", type=Path, metavar="DIR", help="start a gateway with this bundle, on ptys")
     add("--iface", metavar="NAME", help="the adapter's channel or device path")
     settings.add_bus_flag(parser)
     add("--driver", default="socketcan", metavar="NAME", help="(default: %(default)s)")
@@ -64,23 +69,29 @@ def execute(args: argparse.Namespace) -> int:
     from hil.rig import results
     from hil.rig.trial import run_buses
 
-    if args.junit and not args.serial:
+    bundle = getattr(args, "bundle", None)
+    if args.junit and not (args.serial or bundle):
         raise PirdError(
             "--junit has no verdicts to write without the gateway's events; add --serial"
         )
-    if args.serial and args.speed != 1:
+    if (args.serial or bundle) and args.speed != 1:
         logger.warning("at another speed no ID keeps its schedule, so expect the gateway to object")
-    wired = _wiring(args)
+    wired, serial = _virtual_wiring(args) if bundle else _wiring(args), args.serial
     loaders, trials = _loaders(args.captures, args.channel, wired), []
     with ExitStack() as stack:
+        if bundle:
+            from hil.rig.virtual import virtual_buses
+
+            ifaces, serial = stack.enter_context(virtual_buses(bundle, [*wired]))
+            wired = {name: replace(own, iface=ifaces[name]) for name, own in wired.items()}
         buses = {}
         for name, own in wired.items():
             buses[name] = _open_bus(own)
             stack.callback(player.shut_down, buses[name])
-        collector = Collector(Link(args.serial, args.baud), _show) if args.serial else None
+        collector = Collector(Link(serial, args.baud), _show) if serial else None
         if collector:
             stack.callback(collector.close)
-        for name, bus in () if args.force else buses.items():
+        for name, bus in () if args.force or bundle else buses.items():
             player.refuse_live_bus(bus, wired[name].iface)
         try:
             for load in itertools.cycle(loaders) if args.loop else loaders:
@@ -100,10 +111,23 @@ def execute(args: argparse.Namespace) -> int:
     return int(any(trial.failures for trial in trials))
 
 
+def _virtual_wiring(args: argparse.Namespace) -> dict[str | None, settings.Settings]:
+    from firmware_py.bundle.folder import load_chosen
+
+    if args.iface or args.bus or args.serial:
+        raise PirdError("--bundle starts a gateway here; leave out --iface, --bus and --serial")
+    if sys.platform == "win32":
+        raise PirdError("--bundle needs ptys, which Windows lacks; use `pird scan`, or WSL")
+    return dict.fromkeys(load_chosen(args.bundle, args.channel), settings.Settings(driver="slcan"))
+
+
 def _wiring(args: argparse.Namespace) -> dict[str | None, settings.Settings]:
     flags = getattr(args, "bus", None) or []
     if bool(args.iface) == bool(flags) or (flags and args.channel):
-        raise PirdError("give either --iface, or --bus NAME=IFACE for each bus of the captures")
+        raise PirdError(
+            "give either --iface, or --bus NAME=IFACE for each bus of the captures; "
+            "or --bundle DIR, to replay without hardware"
+        )
     options = {"fd": True} if args.driver == "socketcan" else None
     chosen = settings.Settings(
         None,

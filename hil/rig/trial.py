@@ -46,7 +46,8 @@ class Trial:
             if finding.delay_s is None and finding.noticed_s is None:
                 target = finding.attack.can_id
                 where = "the bus" if target is None else format_id(target)
-                found.append(f"missed the {finding.attack.kind} attack on {where}")
+                kind = f"{finding.attack.kind} ".removeprefix("attack ")
+                found.append(f"missed the {kind}attack on {where}")
         # A log without labels is taken to be benign: a bench needs a verdict. Its anomalies are
         # counted, and fail nothing.
         return found + [

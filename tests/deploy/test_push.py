@@ -6,6 +6,7 @@ import pytest
 
 from deploy.remote import Remote
 from firmware_py.errors import PirdError
+from firmware_py.host import progress
 from tests.deploy.scratch_board import as_old
 from tests.support import command, the_error
 
@@ -101,3 +102,18 @@ def test_a_connection_that_drops_says_that_it_cannot_tell(monkeypatch, tmp_path)
 @pytest.mark.parametrize("destination", ["-oProxyCommand=x", "a b@c", "pi@host;x", "$(x)"])
 def test_a_destination_stays_text(destination):
     assert "USER@HOST" in the_error(command("deploy", "push", "--rollback", "--", destination))
+
+
+def test_sending_and_fetching_report_their_bytes(board, make_kit, tmp_path, monkeypatch):
+    """This `ssh` runs its command here."""
+    (board.bin / "ssh").write_text('#!/bin/sh\nfor last; do :; done\nexec sh -c "$last"\n')
+    (board.bin / "ssh").chmod(0o755)
+    for name, value in board.environment.items():
+        monkeypatch.setenv(name, value)
+    (board.root / "var/lib/pird").mkdir(parents=True)
+    gateway = Remote("gateway", [], tmp_path, lambda _: None)
+    for transfer in (gateway.install, make_kit()), (gateway.fetch_evidence, tmp_path / "archive"):
+        shares = []
+        with progress.reporting_to(shares.append):
+            transfer[0](transfer[1])
+        assert shares[-1] == pytest.approx(1, abs=0.05)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host import progress
 from firmware_py.host.disk import write_whole
 from firmware_py.host.wildcards import matches, only_match
 from training.evaluation.limits import Limit, limit_in
@@ -97,7 +98,8 @@ def execute(args: argparse.Namespace) -> int:
     from training.evaluation.results import failures, figures
 
     args = argparse.Namespace(**{**DEFAULTS, **vars(args)})
-    found = _with_bundle(args) if args.bundle else _on_road(args)
+    with progress.shown("evaluating"):
+        found = _with_bundle(args) if args.bundle else _on_road(args)
     evaluation, entries = found.evaluation, found.entries
     numbers = figures(evaluation, found.simulations, found.comparison)
     if args.json or args.report:
@@ -196,8 +198,9 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
     baseline = args.baseline and load_chosen(args.baseline, args.channel)
     entries, simulations = entries_for_today(args.suppress, profiles), []
     with cluster.using(args.scheduler, paths, writes=False):
-        result = with_buses(paths, profiles, args.channel, entries)
-        for bus, profile in profiles.items() if args.simulate else ():
+        with progress.part(0, 0.03 if args.simulate else 1):
+            result = with_buses(paths, profiles, args.channel, entries)
+        for bus, profile in progress.each([*profiles.items()] * bool(args.simulate)):
             benign = [
                 o.path for o in result.outcomes if o.path and o.bus == bus and not o.case.attacks
             ]
@@ -225,10 +228,25 @@ def _on_road(args: argparse.Namespace) -> _Found:
         raise PirdError(f"{args.source} is a gateway's; give the --bundle to evaluate on it")
     if args.baseline:
         raise PirdError("--baseline is compared with another bundle; give that as --bundle")
-    if args.more or matches(args.source)[0].is_file():
-        raise PirdError(f"{args.source} is one capture; give the --bundle to evaluate on it")
+    if not matches(args.source)[0].exists():
+        raise PirdError(f"{args.source} does not exist; check the path")
+    if args.more or matches(args.source)[0].is_file() or _holds_only_logs(args.source):
+        raise PirdError(
+            f"there is no bundle to evaluate on {args.source}; add --bundle DIR, which "
+            "`pird export` makes. Only ROAD's folder needs none"
+        )
     entries = entries_for_today(args.suppress)
     with cluster.using(args.scheduler, [root := only_match(args.source)], writes=True):
         result = on_road(root, chosen, entries, not args.anomalies_as_alerts)
     _warn_of_unknown_ids(args, entries, result)
     return _Found(result, entries, [])
+
+
+def _holds_only_logs(folder: Path) -> bool:
+    from firmware_py.logs import find_logs
+    from training.data import road
+
+    try:
+        return not road.attacks_folder(only_match(folder)) and bool(find_logs([folder]))
+    except PirdError:
+        return False

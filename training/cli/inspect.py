@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 from firmware_py import cli
 from firmware_py.cli.columns import cell, table
 from firmware_py.config import reading
-from firmware_py.errors import PirdError
+from firmware_py.errors import LogError, PirdError
 from firmware_py.host.wildcards import only_match
 
 logger = logging.getLogger(__name__)
@@ -35,6 +36,8 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from training.data.inventory import inventory
 
+    for path in filter(None, (args.log, getattr(args, "other", None))):
+        _refuse_logs(path, alone=not getattr(args, "other", None))
     if args.log.is_dir() or getattr(args, "other", None):
         return _bundles(args)
     found = inventory(only_match(args.log), args.channel, args.dbc)
@@ -49,6 +52,24 @@ def execute(args: argparse.Namespace) -> int:
     for bus in found["buses"]:
         print("", *_describe(bus), sep="\n")
     return 0
+
+
+def _refuse_logs(path: Path, alone: bool) -> None:
+    """Several of them, which would otherwise be taken for bundles."""
+    from firmware_py.bundle import MANIFEST
+    from firmware_py.logs import find_logs
+
+    if path.is_file() and not alone:
+        raise PirdError(f"{path} is no bundle; inspect one log at a time, or compare two bundles")
+    if path.is_dir() and not (path / MANIFEST).exists():
+        try:
+            first, *more = find_logs([path])
+        except LogError:
+            return
+        raise PirdError(
+            f"{path} is a folder of {1 + len(more)} log(s); inspect one at a time, as in "
+            f"`pird inspect {shlex.quote(str(first))}`"
+        )
 
 
 def _bundles(args: argparse.Namespace) -> int:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from firmware_py import cli
 from firmware_py.errors import PirdError
+from firmware_py.host import progress
 from firmware_py.host.disk import write_whole
 from training.paper.plan import LABEL_POLICIES, METHODS, Plan
 from training.report.page import DOCTYPE
@@ -68,7 +69,8 @@ def execute(args: argparse.Namespace) -> int:
         captures = datasets.road_captures(args.folder, args.masquerade)
     else:
         captures = datasets.hcrl_captures(args.folder)
-    record = study(args.dataset, captures, plan)
+    with progress.shown("reproducing"):
+        record = study(args.dataset, captures, plan)
     for title, header, rows in summary.tables(record):
         print(title, table(header, rows), "", sep="\n")
     print(*summary.verdict(record), sep="\n")

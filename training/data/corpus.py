@@ -13,6 +13,7 @@ import numpy as np
 
 from firmware_py.engine import MAX_BATCH
 from firmware_py.frames import Array, FrameBatch
+from firmware_py.host import progress
 from firmware_py.preprocess.router import Router
 from firmware_py.preprocess.timeline import Timeline
 from firmware_py.preprocess.traffic import Traffic
@@ -67,8 +68,11 @@ class Span:
     silences: Array | None = None  # (2, slots) the longest, once they have been measured
 
     def batches(self) -> Iterator[FrameBatch]:
+        done = 0
         for piece in self.capture.read(self.start, self.stop):
-            yield from piece.split(MAX_BATCH)
+            for batch in piece.split(MAX_BATCH):
+                yield batch
+                progress.report((done := done + len(batch)) / (self.stop - self.start))
 
     def traffic(self, ids: Array, groups: Array | None = None) -> Iterator[Traffic]:
         """The span as the engine's checks would see it."""

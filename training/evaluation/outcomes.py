@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from firmware_py.config.suppress_file import Entry
 from firmware_py.decide.mutes import Mutes
@@ -18,6 +17,7 @@ from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import Event
 from firmware_py.frames import US, format_id
+from firmware_py.host import progress
 from firmware_py.logs.pulled import is_repeated, run_of_clip
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.fast_packets import Assembler
@@ -221,7 +221,7 @@ def _run_buses(
 ) -> list[Outcome]:
     """The outcomes come without their profiles, which the caller has."""
     outcomes = []
-    for bus in buses_in(path, profiles, channel):
+    for bus in progress.each(buses_in(path, profiles, channel)):
         outcome = run_log(path, profiles[bus], bus or channel, entries, MAX_PLOTS)
         case = replace(outcome.case, name=f"{outcome.case.name} [{bus}]") if bus else outcome.case
         outcomes.append(replace(outcome, case=case, profile=Profile((), {}), bus=bus, path=path))
@@ -307,15 +307,20 @@ def on_road(
 
     captures = road.attack_captures(root)
     if ambient := road.ambient_logs(root):
-        profile = replace(learn(ambient, options).profile, graded=graded)
-        outcomes = [run_log(c.path, profile, None, entries, MAX_PLOTS) for c in _bar(captures)]
+        with progress.part(0, 0.9):
+            profile = replace(learn(ambient, options).profile, graded=graded)
+        with progress.part(0.9, 1):
+            outcomes = [
+                run_log(c.path, profile, None, entries, MAX_PLOTS) for c in progress.each(captures)
+            ]
         return Evaluation(f"Trained on ROAD's {len(ambient)} ambient captures.", outcomes)
-    cases = {capture: load_case(capture.path) for capture in captures}
+    with progress.part(0, 0.02):
+        cases = {capture: load_case(capture.path) for capture in progress.each(captures)}
     benign = {capture.recording: case.before_attacks for capture, case in reversed(cases.items())}
     if len(benign) < 2:
         raise PirdError(f"{root} has one recording and no ambient ones; add some, or give --bundle")
     outcomes = []
-    for recording in _bar(sorted(benign)):
+    for recording in progress.each(sorted(benign)):
         others = [Source.of(name, benign[name]) for name in sorted(benign) if name != recording]
         profile = replace(learn_from(others, options).profile, graded=graded)
         outcomes += [
@@ -325,7 +330,3 @@ def on_road(
         ]
     method = "Each recording is judged after training on what precedes the attack in the others."
     return Evaluation(method, outcomes)
-
-
-def _bar(items: Sequence[T]) -> Iterable[T]:
-    return tqdm(items, "evaluating", leave=False, disable=None)

@@ -19,6 +19,7 @@ from firmware_py.engine import Engine
 from firmware_py.errors import PirdError
 from firmware_py.events import ALERT, ANOMALY
 from firmware_py.frames import US, Array, FrameBatch, format_id
+from firmware_py.host import progress
 from firmware_py.model.profile import Profile
 from firmware_py.preprocess.fast_packets import as_judged, for_messages
 from firmware_py.preprocess.state import FAST_PERIOD_US
@@ -191,7 +192,8 @@ def simulate(
         )
         for can_id, *rest in targets
     ]
-    found = run_all("simulating", _attack, jobs, len(jobs) > 1)
+    with progress.part(0.05, 1):
+        found = run_all("simulating", _attack, jobs, len(jobs) > 1)
     return Simulation([attempt for attempts in found for attempt in attempts], len(stretches))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from firmware_py.checks import CHECKS, CURRENT
 from firmware_py.frames import Array
+from firmware_py.host import progress
 from firmware_py.model.profile import PROOFS, PROVEN_STRUCTURE
 from training.data.corpus import Corpus
 from training.data.stream import Stream
@@ -41,7 +42,8 @@ def learn_tables(
     corpus: Corpus, checks: Sequence[str], calibration: Calibration = DEFAULT
 ) -> dict[str, Array]:
     rows = {
-        name: list(WHOLE_BUS[name](corpus, calibration)) for name in checks if name in WHOLE_BUS
+        name: list(WHOLE_BUS[name](corpus, calibration))
+        for name in progress.each([name for name in checks if name in WHOLE_BUS])
     }
     per_id = [name for name in checks if name in PER_ID]
     rows |= {name: [] for name in per_id}

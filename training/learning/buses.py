@@ -9,6 +9,7 @@ from pathlib import Path
 
 from firmware_py.bundle.folder import MAX_BUSES
 from firmware_py.errors import LogError, PirdError
+from firmware_py.host import progress
 from firmware_py.logs import frames_by_bus, full_names
 from firmware_py.model.features import WINDOW
 from training.learning.cluster import for_workers
@@ -25,9 +26,9 @@ def learn_buses(
 ) -> dict[str, Learned]:
     """A bus with too little traffic is left out, with a warning."""
     every = list(dict.fromkeys([*paths, *harmless]))
-    found = run_all(
-        "finding buses", frames_by_bus, [(for_workers(p),) for p in every], len(every) > 1
-    )
+    with progress.part(0, 0.03):
+        jobs = [(for_workers(path),) for path in every]
+        found = run_all("finding buses", frames_by_bus, jobs, len(every) > 1)
     full = full_names({bus for counts in found for bus in counts})
     found = [_renamed(counts, full) for counts in found]
     buses = sorted({bus for counts in found for bus in counts})
@@ -41,7 +42,7 @@ def learn_buses(
             f"the captures have the buses {listed}; give each DBC file as --bus-dbc BUS=FILE"
         )
     learned, failure = {}, None
-    for bus in buses:
+    for bus in progress.each(buses, [sum(counts.get(b, 0) for counts in found) for b in buses]):
         own = {
             path for path, counts in zip(every, found, strict=True) if counts.get(bus, 0) >= WINDOW
         }

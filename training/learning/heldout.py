@@ -15,6 +15,7 @@ from firmware_py.decide.grades import is_attack
 from firmware_py.engine import Engine
 from firmware_py.engine.track import RuleKey, Tally, Tracker
 from firmware_py.frames import US, Array, FrameBatch, format_id
+from firmware_py.host import progress
 from firmware_py.model.profile import Profile
 from training.data.corpus import Corpus, Span
 from training.learners import learn_proofs, learn_tables
@@ -67,21 +68,25 @@ def trial(
     """Learn from the rest, and find each rule's alarms on what was held out. Each span is added
     to `tried`.
     """
-    tables, heard = learn_tables(rest, checks, calibration), rest.ids["frames"] > 0
+    # Learning from a frame takes about a third of the time that judging one does.
+    learning = rest.frames / (rest.frames + 3 * held_out.frames)
+    with progress.part(0, learning):
+        tables, heard = learn_tables(rest, checks, calibration), rest.ids["frames"] > 0
     state = {} if rest.groups is None else {"groups": rest.groups[heard]}
     proofs = learn_proofs(rest, tables, calibration)
     every = {"ids": rest.ids[heard], "proofs": proofs, **state, **tables}
     profile = Profile(checks, every, graded=True)
     found: dict[Misfire, list[Alarm]] = {}
-    for alarm in alarms_on(profile, held_out.spans, rest.seconds, tried) if heard.any() else ():
-        found.setdefault(alarm.misfire, []).append(alarm)
+    with progress.part(learning, 1):
+        for alarm in alarms_on(profile, held_out.spans, rest.seconds, tried) if heard.any() else ():
+            found.setdefault(alarm.misfire, []).append(alarm)
     return tables, found
 
 
 def alarms_on(
     profile: Profile, spans: Iterable[Span], rest_s: float, tried: list[Tried] | None = None
 ) -> Iterator[Alarm]:
-    for span in spans:
+    for span in progress.each(list(spans)):
         yield from alarms_in(profile, span.capture.name, span.batches(), rest_s, tried)
 
 

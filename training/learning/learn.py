@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from firmware_py.checks import CHECKS
 from firmware_py.errors import LogError
 from firmware_py.frames import Array, format_id
+from firmware_py.host import progress
 from firmware_py.host.disk import scratch_folder
 from firmware_py.logs.pulled import run_of_clip, run_of_drive
 from firmware_py.model.profile import Profile
@@ -44,6 +45,9 @@ SAMPLE_WINDOWS = 250_000
 MOMENT_FRAMES = 1_000_000  # suffice for the moments, where no model is fitted on them
 MIN_SECONDS = 4  # half of this goes by while the ECUs wake
 MAX_ROUNDS = 3  # of learning; what is left out in one may have hidden an attack in another capture
+# The jobs' labels, and about their per cent of the time on a few million frames.
+STAGES = {"reading": 6, "sorting": 4, "states": 5, "timing": 8, "checks": 55}
+STAGES |= {"sampling": 4, "screening": 7, "windows": 4, "the rest": 7}
 
 SIMULATED = "Record your vehicle, and pass the logs with --benign: this bundle fits no real one."
 FOR_STUDY = "Export without --paper: on other drives it raises thousands of false alerts an hour."
@@ -79,7 +83,7 @@ def learn_from(sources: Sequence[Source], options: Options) -> Learned:
     """The order of the sources makes no difference."""
     database = Database(options.dbc) if options.dbc else None
     # One BLAS thread keeps sums in one order, and so the bundle the same on every run.
-    with scratch_folder() as scratch, threadpool_limits(1):
+    with scratch_folder() as scratch, threadpool_limits(1), progress.stages(STAGES):
         captures, harmless = read_sources(sources, scratch, once=not options.paper)
         captures, fast = (captures, None) if options.paper else as_messages(captures)
         base, extra = supplements.split(captures)

@@ -1,4 +1,4 @@
-"""Runs jobs side by side, here or on a Dask cluster, with a progress bar on a terminal."""
+"""Runs jobs side by side, here or on a Dask cluster, and follows their progress."""
 
 from __future__ import annotations
 
@@ -8,14 +8,17 @@ import socket
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from firmware_py.config import reading
+from firmware_py.host import progress
+from firmware_py.host.disk import scratch_folder
 from training.learning import cluster
 
 T = TypeVar("T")
@@ -44,11 +47,41 @@ def run_each(
         with joblib.parallel_config("loky", inner_max_num_threads=1):
             pool = joblib.Parallel(workers, return_as="generator")
     caller, told = _this_process(), reading.current()
-    results = pool(joblib.delayed(_work)(caller, _as_told, (told, job, a)) for a in arguments)
-    for result, warnings in tqdm(results, label, len(arguments), leave=False, disable=None):
-        for name, text in warnings:
-            logging.getLogger(name).warning("%s", text)
-        yield result
+    with ExitStack() as stack:
+        stack.enter_context(progress.stage(label))
+        shares = _Shares(
+            stack.enter_context(scratch_folder()) if progress.is_followed() else None,
+            len(arguments),
+        )
+        stack.enter_context(progress.watching(shares.mean))
+        results = pool(
+            joblib.delayed(_work)(caller, _as_told, (told, partial(shares.put, number), job, own))
+            for number, own in enumerate(arguments)
+        )
+        for number, (result, warnings) in enumerate(results):
+            shares.put(number, 1)
+            for name, text in warnings:
+                logging.getLogger(name).warning("%s", text)
+            yield result
+
+
+class _Shares:
+    """How far each job has come, as a byte of a file. A cluster's workers may not reach it."""
+
+    def __init__(self, folder: Path | None, jobs: int) -> None:
+        self._path = folder / "shares" if folder else None
+        if self._path:
+            self._path.write_bytes(bytes(jobs))
+
+    def put(self, job: int, share: float) -> None:
+        if self._path:
+            with suppress(OSError), self._path.open("r+b") as file:
+                file.seek(job)
+                file.write(bytes([int(0xFF * share)]))
+
+    def mean(self) -> float:
+        shares = self._path.read_bytes() if self._path else b""
+        return sum(shares) / 0xFF / max(len(shares), 1)
 
 
 def _on_threads(workers: int, calls: Iterable[tuple[Any, Any, Any]]) -> Iterator[Any]:
@@ -60,8 +93,10 @@ def _on_threads(workers: int, calls: Iterable[tuple[Any, Any, Any]]) -> Iterator
         yield from pool.map(lambda own: own[0](*own[1]), calls)
 
 
-def _as_told(told: reading.Reading, job: Callable[..., T], args: tuple[Any, ...]) -> T:
-    with reading.using(told):
+def _as_told(
+    told: reading.Reading, report: progress.Report, job: Callable[..., T], args: tuple[Any, ...]
+) -> T:
+    with reading.using(told), progress.reporting_to(report):
         return job(*args)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from firmware_py.frames import Array
+from firmware_py.host import progress
 from firmware_py.model.features import FEATURES
 from firmware_py.model.moments import moment_rows, residuals
 from training.detectors import DETECTORS, Autoencoder, Detector
@@ -24,6 +25,7 @@ View = Callable[[Array], Array]  # rows of the windows -> what a detector sees o
 BLOCK = 1 << 15  # windows handled at a time
 MAX_TRAINING_WINDOWS = 250_000
 TRANSFER_WINDOWS = 20_000
+READING_SHARE = 0.1  # of the time, roughly
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,10 @@ class Findings:
 
 def run(capture: Capture, plan: Plan, name: str) -> Findings:
     """One detector's runs."""
-    return Experiment(capture, plan).run(name)
+    with progress.part(0, READING_SHARE):
+        experiment = Experiment(capture, plan)
+    with progress.part(READING_SHARE, 1):
+        return experiment.run(name)
 
 
 class Experiment:
@@ -75,7 +80,7 @@ class Experiment:
         if name == SEQUENCE:
             rows = baselines.sequence_rows(self._split.windows.can_id)
             views = {key: _in_sequence(view, rows) for key, view in views.items()}
-        for seed in range(self._plan.seeds):
+        for seed in progress.each(range(self._plan.seeds)):
             flagged = {}
             for representation, view in views.items():
                 detector, threshold = self._fit(name, view, seed)

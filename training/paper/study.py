@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from tqdm import tqdm
-
+from firmware_py.host import progress
 from training.learning.parallel import run_all
 from training.paper.datasets import Capture
-from training.paper.experiment import Experiment, Findings, run
+from training.paper.experiment import READING_SHARE, Experiment, Findings, run
 from training.paper.plan import Plan
 
 
@@ -43,12 +42,10 @@ def study(dataset: str, captures: Sequence[Capture], plan: Plan) -> dict[str, An
 def _one_at_a_time(captures: Sequence[Capture], plan: Plan) -> list[Findings]:
     """An HCRL file takes long to read, and a good part of the memory allowed."""
     found = []
-    steps = len(captures) * len(plan.detectors)
-    with tqdm(desc="reproducing", total=steps, leave=False, disable=None) as bar:
-        for capture in captures:
+    for capture in progress.each(captures):
+        with progress.part(0, READING_SHARE):
             experiment = Experiment(capture, plan)
-            for name in plan.detectors:
-                found.append(experiment.run(name))
-                bar.update()
-            del experiment
+        with progress.part(READING_SHARE, 1):
+            found += [experiment.run(name) for name in progress.each(plan.detectors)]
+        del experiment
     return found

@@ -6,8 +6,10 @@ import json
 import pytest
 
 from deploy.packaging import kit
+from firmware_py.logs.candump import format_lines
 from tests.deploy.scratch_board import repacked
-from tests.support import the_error
+from tests.support import alerts, json_lines, the_error
+from training.simulator import attack, drive
 
 RESTART = "systemctl restart pird-gateway.service"
 DISARM = "systemctl stop pird-deadman.timer"
@@ -161,3 +163,15 @@ def test_what_changed_is_printed(board, make_kit):
         "baud: 115200 -> 9600",
     ]
     assert json.loads(board.path("current/target.json").read_text())["data_sample_point"] == 0.8
+
+
+def test_the_boards_command_has_the_workstations_verbs(board, make_kit, tmp_path):
+    board.install(make_kit())
+    (board.root / "self-test").touch()  # which gives it the real Python
+    (tmp_path / "difflib.py").write_text("raise SystemExit('root ran this')")
+    (tmp_path / "a.log").write_bytes(format_lines(attack(drive(0, 9), "inject", 5)[0]))
+    command, bundle = board.root / "usr/local/bin/pird", board.path("current/bundle")
+    done = board.sh(command, "scan", "--bundle", bundle, "a.log", cwd=tmp_path)
+    assert alerts(json_lines(done.stdout)) == [("0x0C0", "rate")], done.stderr
+    assert "Learn a vehicle" in board.pird("--help").stdout
+    assert "no earlier release" in board.pird("rollback").stderr

@@ -1,0 +1,115 @@
+import importlib
+import re
+import subprocess
+import sys
+
+import pytest
+
+from firmware_py.cli.pird import VERBS, main
+from firmware_py.logs.candump import format_lines
+from tests.support import ROOT, alerts, command, json_lines, pird
+from training.simulator import attack, drive
+
+HERE = [name for name, verb in VERBS.items() if verb.package]
+
+
+def said(capsys, *words):
+    with pytest.raises(SystemExit) as ended:
+        main(words)
+    return ended.value.code, "".join(capsys.readouterr())
+
+
+@pytest.mark.parametrize("package", ["firmware_py", "training", "deploy", "hil"])
+def test_it_has_every_verb_of_each_package(package):
+    usage = importlib.import_module(f"{package}.__main__").parser().format_help()
+    own = {name for name, verb in VERBS.items() if verb.package == package}
+    assert set(re.findall(r"^    (\w+)\b", usage, re.M)) == own
+
+
+@pytest.mark.parametrize("words", [(), ("--help",), ("help",)])
+def test_the_help_lists_the_verbs_in_the_order_of_use(capsys, words):
+    status, text = said(capsys, *words)
+    listed = re.findall(r"^  (\w+) ", text, re.M)
+    assert (status, listed) == (0, list(VERBS))
+    way = ["record", "export", "scan", "flash", "replay", "monitor", "pull"]
+    assert [verb for verb in listed if verb in way] == way
+
+
+@pytest.mark.parametrize("verb", HERE)
+def test_each_verb_has_its_help(capsys, verb):
+    status, text = said(capsys, verb, "--help")
+    assert (status, text.split()[:3]) == (0, ["usage:", "pird", verb])
+    assert said(capsys, "help", verb) == (status, text)
+
+
+def test_no_help_waits_for_a_heavy_import():
+    code = f"""
+import contextlib, io, sys
+from firmware_py.cli.pird import main
+def loaded(*words):
+    with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()):
+        main([*words, "--help"])
+    return [m for m in ("numpy", "sklearn", "onnx", "onnxruntime", "can") if m in sys.modules]
+print(loaded(), [loaded(verb) for verb in {HERE}][-1])
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "[] ['numpy']\n", done.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        (["exprot"], "try `pird export`"),
+        (["train"], "try `pird export`"),
+        (["--debug"], "give a verb"),
+        (["--bundle", "b", "scan"], "the verb comes first"),
+        (["rollback"], "pird push USER@HOST --rollback"),
+    ],
+)
+def test_a_wrong_verb_gets_a_remedy(capsys, words, remedy):
+    status, text = said(capsys, *words)
+    assert (status, text.count("\n"), remedy in text) == (2, 1, True), text
+
+
+@pytest.fixture(scope="module")
+def logs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("logs")
+    (folder / "a.log").write_bytes(format_lines(attack(drive(0, 9), "inject", 5)[0]))
+    (folder / "b.log").write_bytes(format_lines(drive(1, 3)))
+    return folder
+
+
+def test_a_verb_does_what_its_released_form_does(bundle, logs):
+    words = "scan", "--bundle", bundle, logs / "a.log"
+    done = pird(*words)
+    assert alerts(json_lines(done.stdout)) == [("0x0C0", "rate")]
+    assert (done.stdout, done.stderr) == (command("firmware_py", *words).stdout, "")
+
+
+@pytest.mark.parametrize(
+    ("words", "remedy"),
+    [
+        ("evaluate a.log", "add --bundle DIR"),
+        ("evaluate .", "add --bundle DIR"),
+        ("evaluate missing.log", "does not exist"),
+        ("inspect .", "`pird inspect a.log`"),
+        ("inspect a.log b.log", "one log at a time"),
+        ("replay a.log", "or --bundle DIR"),
+        ("replay --bundle . a.log", "is not a bundle"),
+        ("replay --bundle . --iface can0", "leave out --iface"),
+    ],
+)
+def test_a_newcomers_mistake_gets_its_remedy(logs, monkeypatch, capsys, words, remedy):
+    monkeypatch.chdir(logs)
+    monkeypatch.setattr("firmware_py.cli.entry.show_diagnostics", lambda: None)
+    assert main(words.split()) == 2
+    assert remedy in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_capture_is_replayed_to_a_gateway_without_hardware(bundle, logs):
+    (logs / "a.labels.csv").write_text("start_s,end_s,can_id\n5,9,0x0C0\n")
+    done = pird("replay", "--bundle", bundle, logs / "a.log")
+    (logs / "a.labels.csv").unlink()
+    assert "ALERT   #1 0x0C0 rate" in done.stderr
+    assert (done.returncode, done.stdout.split()[-1]) == (0, "pass"), done.stdout
