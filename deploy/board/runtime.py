@@ -36,7 +36,12 @@ def need_root(why: str) -> None:
 
 def call(release: Path, *words: object, confined: bool = False) -> int:
     """One of its commands, whose output goes to the user. Returns the exit status."""
-    return _call(release, ["-m", "firmware_py", *map(str, words)], release / "lib", confined)
+    command = [sys.executable, "-B", "-s", "-m", "firmware_py", *map(str, words)]
+    if confined := confined or is_unprivileged(release):
+        need_root(f"this runs as the user {USER}")
+    # In a session of its own, it cannot type into root's terminal.
+    command = [*AS_THE_SERVICE * confined, *command]
+    return subprocess.run(command, cwd=release / "lib", start_new_session=confined).returncode
 
 
 def has_verbs(release: Path) -> bool:
@@ -45,23 +50,15 @@ def has_verbs(release: Path) -> bool:
 
 def call_verb(release: Path, words: list[str]) -> int:
     """As on a workstation, in the user's folder. Python looks for no module there."""
-    arguments = ["-I", "-c", _VERB, str(release / "lib"), *words]
-    return _call(release, arguments, Path(os.environ.get("PIRD_FOLDER", "/")), confined=False)
-
-
-def _call(release: Path, arguments: list[str], folder: Path, confined: bool) -> int:
-    command = [sys.executable, "-B", "-s", *arguments]
-    if confined := confined or is_unprivileged(release):
-        need_root(f"this runs as the user {USER}")
-    # In a session of its own, it cannot type into root's terminal.
-    command = [*AS_THE_SERVICE * confined, *command]
-    with subprocess.Popen(command, cwd=folder, start_new_session=confined) as process:
-        while True:
-            try:
-                return process.wait()
-            except KeyboardInterrupt:  # a recording needs time to end its file
-                if confined:
-                    process.send_signal(signal.SIGINT)
+    command = [sys.executable, "-B", "-I", "-c", _VERB, str(release / "lib"), *words]
+    os.chdir(os.environ.get("PIRD_FOLDER", "/"))
+    if not is_unprivileged(release):
+        os.execv(sys.executable, command)
+    need_root(f"this runs as the user {USER}")
+    with subprocess.Popen([*AS_THE_SERVICE, *command], start_new_session=True) as process:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda number, _: process.send_signal(number))
+    return process.returncode
 
 
 def self_test(release: Path) -> None:

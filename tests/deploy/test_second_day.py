@@ -12,7 +12,7 @@ from firmware_py.logs import load_log
 from firmware_py.logs.candump import format_lines
 from hil.rig.processes import python
 from tests.live import Process, Udp, play
-from tests.support import DATA, ROOT, alerts, command, needs_data
+from tests.support import DATA, ROOT, alerts, command, needs_data, pird
 from tests.traffic import added
 
 LEAF = DATA / "vehicles/nissan_leaf_gen1"
@@ -52,12 +52,12 @@ def test_from_an_alert_to_a_quiet_gateway(board, over_ssh, make_kit, tmp_path):
     assert alerts(events) == [("0x3A7", "rogue")]
 
     said = {}
-    for line in re.findall(r"^    python -m (.*)", (ROOT / "docs/tuning.md").read_text(), re.M):
+    for line in re.findall(r"^    pird (.*)", (ROOT / "docs/tuning.md").read_text(), re.M):
         words = shlex.split(line, comments=True)
-        if words[0] == "deploy":
-            done = over_ssh(words[1], *words[3:], host="gateway")
+        if words[0] in ("push", "pull"):
+            done = over_ssh(words[0], *words[2:], host="gateway")
         else:
-            done = command(*words, cwd=tmp_path)
+            done = pird(*words, cwd=tmp_path)
         assert done.returncode == 0, (line, done.stdout, done.stderr)
         said[shlex.join(words)] = done.stdout
         if "--report" in words:
@@ -67,7 +67,7 @@ def test_from_an_alert_to_a_quiet_gateway(board, over_ssh, make_kit, tmp_path):
     def output(part):
         return next(text for line, text in said.items() if part in line)
 
-    assert "ALERT   #1 0x3A7 rogue" in output("hil monitor")
+    assert "ALERT   #1 0x3A7 rogue" in output("monitor")
     assert re.search(r"rogue +0x3A7 +1 ", output("--report"))
     assert "1 came again" in output("--report")
     for change in ("--suppress quiet.toml --max", "--baseline"):

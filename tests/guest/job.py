@@ -68,9 +68,9 @@ def as_the_allowed_user():
     return {**sh(f"{request} | {as_pi} {CURRENT}/pird update"), **service()}
 
 
-def from_readme(step):
+def from_manual(step):
     """The second controller plays the workstation's adapter."""
-    line = facts["readme"][step].replace("can0", "can1").removeprefix("sudo ")
+    line = facts["manual"][step].replace("can0", "can1").removeprefix("sudo ")
     return "cd /host/source && exec " + line.replace("python ", "python3 ")
 
 
@@ -87,17 +87,17 @@ def replay(script, *links):
     return done
 
 
-def record_as_the_readme_says():
-    note("readme_link", sh(from_readme("ip link")))
+def record_as_the_manual_says():
+    note("manual_link", sh(from_manual("ip link")))
     recorder = subprocess.Popen(
-        ["sh", "-c", from_readme("record")], stderr=subprocess.PIPE, env=PYTHON, text=True
+        ["sh", "-c", from_manual("record")], stderr=subprocess.PIPE, env=PYTHON, text=True
     )
     said = recorder.stderr.readline()
     recorder.terminate()
-    note("readme_record", {"said": said, "status": recorder.wait()})
+    note("manual_record", {"said": said, "status": recorder.wait()})
     sh("ip link set can1 down; ip link set can1 up type can listen-only off")
     sh("ip link set can1 txqueuelen 100")
-    note("loud_record", sh(from_readme("record") + " --seconds 0.1", PYTHON))
+    note("loud_record", sh(from_manual("record") + " --seconds 0.1", PYTHON))
 
 
 def with_a_core_offline():
@@ -188,8 +188,8 @@ def first_boot():
     note("process", Path(f"/proc/{service()['MainPID']}/status").read_text())
     note("exposure", sh(f"systemd-analyze security {SERVICE} | tail -n 1")["out"])
     note("silent_doctor", sh("pird doctor"))
-    record_as_the_readme_says()
-    note("replay", replay(from_readme("replay"), "can0"))
+    record_as_the_manual_says()
+    note("replay", replay(from_manual("replay"), "can0"))
     note("vehicle_link", link())
     before = service()
     os.kill(int(before["MainPID"]), signal.SIGKILL)

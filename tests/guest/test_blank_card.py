@@ -5,6 +5,7 @@ The vehicle is a thin slice of the Leaf, which the second controller sends. Only
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -20,7 +21,7 @@ from firmware_py.logs.drive_file import seal_of
 from hil.rig.processes import child_environment
 from hil.rig.wire import Wire
 from tests.guest.machine import HERE, events_on, new_disk, qemu
-from tests.support import DATA, ROOT, eventually, make_card, needs_data, of_kind
+from tests.support import DATA, PIRD, ROOT, eventually, make_card, needs_data, of_kind
 from tests.traffic import added, during
 
 pytestmark = [pytest.mark.guest, pytest.mark.timeout(3600), needs_data]
@@ -44,8 +45,8 @@ class Vehicle:
     def __init__(self, host, scratch, cable):
         self.host, self.disk, self.cable = host, new_disk(scratch / "disk"), cable
         self.work, self.uart = scratch / "work", None
-        page = (ROOT / "docs/start.md").read_text()
-        self.steps = re.findall(r"^    (python -m .*)", page, re.MULTILINE)
+        page = (ROOT / "docs/start.md").read_text().split("## With a laptop")[0]
+        self.steps = re.findall(r"^    (pird .*)", page, re.MULTILINE)
         for folder in (self.work, host / "relay", scratch / "bin"):
             folder.mkdir()
         make_card(host / "boot", "console=serial0,115200 rootwait")
@@ -58,7 +59,7 @@ class Vehicle:
         line = self.steps.pop(0)
         assert word in line
         changes = {"/media/$USER/bootfs": self.host / "boot", "/dev/ttyUSB0": self.cable.ends[1]}
-        for old, new in {**changes, **QUICKER, "python ": f"exec {sys.executable} "}.items():
+        for old, new in {**changes, **QUICKER, "pird ": f"exec {shlex.join(PIRD)} "}.items():
             line = line.replace(old, str(new))
         environment = {**child_environment(), "PATH": f"{self.ssh.parent}:{os.environ['PATH']}"}
         options = {"cwd": self.work, "env": environment, "stdin": subprocess.DEVNULL}

@@ -7,6 +7,7 @@ count things and time nothing, and the traffic is a thin slice of ROAD's IDs.
 import dataclasses
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -26,6 +27,7 @@ from hil.rig.wire import Wire
 from tests.guest.machine import HERE, boot, new_disk
 from tests.support import (
     DATA,
+    PIRD,
     ROOT,
     alerts,
     command,
@@ -58,9 +60,9 @@ def succeed(*arguments):
     assert done.returncode == 0, done.stderr
 
 
-def readme_steps():
+def manual_steps():
     """Its commands, by a word in each."""
-    section = (ROOT / "README.md").read_text().split("## Protect a vehicle")[1].split("\n## ")[0]
+    section = (ROOT / "docs/start.md").read_text().split("## With a laptop instead")[1]
     lines = re.findall(r"^    (\S[^#\n]*)", section.replace("\\\n", " "), re.MULTILINE)
     steps = ("ip link", "record", "export", "scan", "flash", "monitor", "replay")
     return {step: next(line.strip() for line in lines if step in line) for step in steps}
@@ -68,12 +70,13 @@ def readme_steps():
 
 def as_written(step, **paths):
     """For a shell, with only the paths of the user's devices changed."""
-    line = readme_steps()[step].replace("python ", f"{sys.executable} ")
+    line = manual_steps()[step].replace("python ", f"{sys.executable} ")
+    line = line.replace("pird ", f"{shlex.join(PIRD)} ")
     line = line.replace("/media/$USER/bootfs", str(paths.get("boot")))
     return ["sh", "-c", "exec " + line.replace("/dev/ttyUSB0", str(paths.get("serial")))]
 
 
-def follow_the_readme(host):
+def follow_the_manual(host):
     work = host / "source"
     for package in ("hil", "training", "firmware_py"):
         shutil.copytree(ROOT / package, work / package)
@@ -153,10 +156,10 @@ def prepare_two_buses(host, private, public):
 @pytest.fixture(scope="module")
 def guest(tmp_path_factory):
     host, scratch = tmp_path_factory.mktemp("host"), tmp_path_factory.mktemp("machine")
-    sent = follow_the_readme(host)
+    sent = follow_the_manual(host)
     prepare_updates(host)
     shutil.copy(HERE / "job.py", host)
-    given = {"frames_to_record": FRAMES_TO_RECORD, "readme": readme_steps()}
+    given = {"frames_to_record": FRAMES_TO_RECORD, "manual": manual_steps()}
     (host / "facts.json").write_text(json.dumps(given))
     new_disk(scratch / "disk")
     with closing(Wire()) as cable, (host / "monitor.txt").open("w") as shown:
@@ -236,8 +239,8 @@ def test_no_run_on_either_boot_raises_a_false_alert(guest):
 
 
 def test_only_a_link_that_acknowledges_gets_a_warning(guest):
-    assert guest["readme_link"]["status"] == guest["readme_record"]["status"] == 0
-    assert guest["readme_record"]["said"].startswith("Recording can1")
+    assert guest["manual_link"]["status"] == guest["manual_record"]["status"] == 0
+    assert guest["manual_record"]["said"].startswith("Recording can1")
     assert guest["vcan_record"].startswith("Recording vcan1")
     assert guest["loud_record"]["err"].count("can1 is not listen-only") == 1
     assert "listen-only" not in guest["journal"]  # so the service can ask, in its sandbox

@@ -165,13 +165,17 @@ def test_what_changed_is_printed(board, make_kit):
     assert json.loads(board.path("current/target.json").read_text())["data_sample_point"] == 0.8
 
 
-def test_the_boards_command_has_the_workstations_verbs(board, make_kit, tmp_path):
+@pytest.mark.parametrize("confined", [False, True])
+def test_the_boards_command_has_the_workstations_verbs(board, make_kit, tmp_path, confined):
     board.install(make_kit())
+    if confined:
+        board.path("current/unprivileged").touch()
     (board.root / "self-test").touch()  # which gives it the real Python
     (tmp_path / "difflib.py").write_text("raise SystemExit('root ran this')")
     (tmp_path / "a.log").write_bytes(format_lines(attack(drive(0, 9), "inject", 5)[0]))
     command, bundle = board.root / "usr/local/bin/pird", board.path("current/bundle")
     done = board.sh(command, "scan", "--bundle", bundle, "a.log", cwd=tmp_path)
     assert alerts(json_lines(done.stdout)) == [("0x0C0", "rate")], done.stderr
+    assert any(call.startswith("setpriv --reuid=pird") for call in board.calls()) == confined
     assert "Learn a vehicle" in board.pird("--help").stdout
     assert "no earlier release" in board.pird("rollback").stderr

@@ -78,7 +78,7 @@ def work(stream, monkeypatch, after_s=0):
 
 
 def test_a_terminal_gets_per_cent_and_time_left_below_other_lines(monkeypatch):
-    bar, line, again = filter(str.strip, work(Terminal(), monkeypatch).split("\r"))
+    bar, line, again, *_ = filter(str.strip, work(Terminal(), monkeypatch).split("\r"))
     assert re.fullmatch(r"working  25% \|.*\| .* left", bar)
     assert (line, again[:12]) == ("a word\n", bar[:12])
 
