@@ -34,7 +34,7 @@ RETIRED = {
     # Margins of their own, which the one calibration has replaced.
     "training.learners.freeze": "STILL_FACTOR",
     "training.learners.rate": "MARGIN MAX_SHARE_RECORDED share_unrecorded MIN_SURPLUS "
-    "SUSTAINED_SURPLUS SLOW_PERIOD_US EVENT_PERIOD_US learn",
+    "SUSTAINED_SURPLUS SLOW_PERIOD_US EVENT_PERIOD_US BLOCK learn",
     "training.learners.replay": "ECHO_FACTOR",
     "training.learners.silence": "SILENCE_FACTOR",
     "training.learners.unknown_ids": "BURST_FACTOR",

@@ -122,13 +122,12 @@ def abandon() -> None:
         pass
 
 
-def _is_for_the_runtime(first_word: list[str], own: Collection[str]) -> bool:
+def _is_for_the_runtime(words: list[str], own: Collection[str]) -> bool:
     """It has the help and all other verbs. A kit's cannot run yet, and anyone may ask for help."""
-    asks_for_help = first_word in ([], ["-h"], ["--help"])
-    if asks_for_help and runtime.is_unprivileged(HERE) and os.geteuid():
+    verb = next((word for word in words if not word.startswith("-")), None)
+    if verb is None and runtime.is_unprivileged(HERE) and os.geteuid():
         return False
-    is_installed = HERE.is_relative_to(HOME.resolve()) and runtime.has_verbs(HERE)
-    return is_installed and not set(first_word) & set(own)
+    return verb not in own and HERE.is_relative_to(HOME.resolve()) and runtime.has_verbs(HERE)
 
 
 def main() -> int:
@@ -152,10 +151,11 @@ def main() -> int:
         if action in (install, rollback):
             about = "even if it acknowledges frames, or drops the bundle or the trusted key"
             command.add_argument(changes.FLAG, action="store_true", help=about)
+    words = [*sys.argv[2:3], "--help"] if sys.argv[1:2] == ["help"] else sys.argv[1:]
     try:
-        if _is_for_the_runtime(sys.argv[1:2], commands.choices):
-            return runtime.call_verb(HERE, sys.argv[1:])
-        flags = vars(parser.parse_args())
+        if _is_for_the_runtime(words, commands.choices):
+            return runtime.call_verb(HERE, words)
+        flags = vars(parser.parse_args(words))
         flags.pop("action")(**flags)
     except (Failure, OSError) as error:
         read_only = isinstance(error, OSError) and "Read-only" in str(error)

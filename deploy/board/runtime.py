@@ -56,7 +56,7 @@ def call_verb(release: Path, words: list[str]) -> int:
         os.execv(sys.executable, command)
     need_root(f"this runs as the user {USER}")
     with subprocess.Popen([*AS_THE_SERVICE, *command], start_new_session=True) as process:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, lambda number, _: process.send_signal(number))
     return process.returncode
 

@@ -1,8 +1,8 @@
 """The checks that run at every poll. All others run a few times a second, on what has gathered.
 
-Examining a batch costs about the same whatever its size. But an alert that needs no waiting rests
-on frames that were added to the bus, or are malformed, and those are cheap to find. They have the
-batch examined at once. That changes when an event is told, and never which events there are.
+Examining a batch costs about the same whatever its size. But an alert that is decided within a
+fraction of a second rests on several added or malformed frames, or on a command, and those are
+cheap to find. They have the batch examined at once. That changes only when an event is told.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ LEAK = 1.1  # frames in a period; fewer extra frames than that need seconds to b
 SLACK_FRAMES = 2.1
 ONSET_FRAMES = 16  # an alert takes fewer odd frames of one ID than these
 ONSET_GAP_US = 130_000  # between those, on all but slow IDs
-ODD_MEMORY_US = 3 * US  # an ID that keeps sending odd frames has no new onset
+ODD_MEMORY_US = 3 * US  # besides two periods; an ID that keeps sending odd frames has no new onset
 MAX_NOTED = 16  # odd frames of a batch; with more than these it is examined in any case
 
 
@@ -37,7 +37,9 @@ class FastChecks:
         self._ids, self._added = np.ascontiguousarray(profile.ids["can_id"]), AddedFrames(profile)
         self._checks = [check for check in checks if isinstance(check, FrameCheck)]
         self._repeats = min((check.rule.repeats for check in self._checks), default=1)
-        self._odd_frames: Recent[int, int] = Recent(len(self._ids) + MAX_NOTED, ODD_MEMORY_US)
+        memory_us = max([ODD_MEMORY_US, *(check.rule.within_us for check in self._checks)])
+        memory_us += 2 * int(profile.ids["period_us"].max(initial=0))
+        self._odd_frames: Recent[int, int] = Recent(len(self._ids) + MAX_NOTED, memory_us)
 
     def is_urgent(self, frames: FrameBatch) -> bool:
         slot, trained = find_slots(self._ids, frames.can_id)

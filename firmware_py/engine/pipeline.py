@@ -28,7 +28,7 @@ from firmware_py.preprocess.traffic import Traffic
 
 MAX_BATCH = 6144  # larger batches are cut, which bounds memory
 GATHER_US = 300_000  # of traffic, for all but the fast checks; their rules take longer to confirm
-MAX_PAPER_BATCH = 1024  # its features hold each frame's whole window
+MAX_PAPER_BATCH = 768  # its features hold each frame's whole window
 MAX_HELD = 256  # batches, in case their clock stands still
 # Network management keeps a bus awake for longer. A shorter waking renews no budget.
 SHORTEST_WAKING_US = 2 * SETTLE_US

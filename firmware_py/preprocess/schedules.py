@@ -25,6 +25,16 @@ def surplus(times_us: Array, period_us: Array | int) -> Array:
     return _surplus(times_us[:, : len(LAGS)].T.copy(), times_us[:, -1], np.ravel(period_us))
 
 
+def surplus_of_series(t_us: Array, period_us: int) -> Array:
+    """The same for each frame of one ID from the DEPTH-th on, much faster than from its windows."""
+    earliest_us = late_us = t_us - period_us * np.arange(len(t_us))
+    width = 1
+    while step := min(width, len(LAGS) - width):  # a running minimum, by doubling its width
+        earliest_us, width = np.minimum(earliest_us[:-step], earliest_us[step:]), width + step
+    ahead: Array = (earliest_us[: len(t_us) - DEPTH] - late_us[DEPTH:]) / period_us
+    return ahead
+
+
 def _surplus(older_us: Array, now_us: Array, period_us: Array) -> Array:
     due_us = older_us + LAGS[:, None] * period_us  # (lags, frames) by each of the older frames
     ahead: Array = (due_us.min(axis=0) - now_us) / period_us

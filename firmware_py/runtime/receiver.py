@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 # A poll costs about the same whatever it brings, and its interval delays alerts. An alert takes
 # three odd frames or more, so the short interval is needed only once the first has come.
-POLL_INTERVAL_S, ONSET_INTERVAL_S = 0.03, 0.012
+POLL_INTERVAL_S, ONSET_INTERVAL_S = 0.03, 0.011
 # Either is stretched while costly traffic or a slow board would take more than this of a core.
 LONGEST_INTERVAL_S, MAX_SHARE = 0.1, 0.2
 SMOOTHING = 0.1  # the cost of a poll is a mean over about ten

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from firmware_py.can.fields import Field, payload_views
-from firmware_py.frames import US, Array, fit_width, payload_width
+from firmware_py.frames import CLASSIC_BYTES, US, Array, payload_width
 from training.data.schedule import ON_TIME
 from training.data.signals import Signal, find_layout, plain_fields
 
@@ -57,7 +57,9 @@ class Stream:
         t_us, gap_us, unbroken, settled, lengths = (
             np.concatenate([part[name] for part in parts]) for name in names
         )
-        data = np.concatenate([fit_width(part["data"], payload_width(lengths)) for part in parts])
+        width = payload_width(lengths) // CLASSIC_BYTES  # numpy copies words far faster than bytes
+        words = np.concatenate([_words(part["data"], width) for part in parts])
+        data = words.view(np.uint8)
         schedule = (int(row["period_us"]), int(row["jitter_us"]))
         columns = t_us, gap_us, unbroken, settled, lengths, data
         return cls(int(row["can_id"]), *schedule, hints, *columns, layout)
@@ -101,6 +103,11 @@ class Stream:
     def rule(self, field: Field, *columns: object) -> tuple[object, ...]:
         """A table row that starts with the ID and FIELD_COLUMNS."""
         return (self.can_id, self.length, *field, *columns)
+
+
+def _words(data: Array, width: int) -> Array:
+    words = data.view(np.uint64)[:, :width]
+    return words if words.shape[1] == width else np.pad(words, [(0, 0), (0, width - 1)])
 
 
 def run_lengths(where: Array) -> Array:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from firmware_py.checks.timing.features import MAX_CROWDED_PERIOD_US, MAX_SPEED_UP
 from firmware_py.frames import US, Array
-from firmware_py.preprocess.schedules import DEPTH, surplus
+from firmware_py.preprocess.schedules import DEPTH, surplus_of_series
 from training.data.corpus import Corpus
 from training.data.stream import Stream, run_lengths
 from training.learners.calibration import DEFAULT, Calibration
@@ -15,7 +14,6 @@ from training.learners.calibration import DEFAULT, Calibration
 MIN_WINDOWS = 10
 STRICT_SURPLUS = 0.45  # an ID that stays under this shows a single extra frame
 STRICT_WINDOWS = 300
-BLOCK = 1 << 16
 MIN_SHARE_RUNNING = 0.5  # of the training
 SHORTEST_SHARE = 0.02  # of the gaps; a few events do not count
 MIN_PERIOD_US = 4000  # ECUs seldom send an ID more often; shorter gaps come from batched timestamps
@@ -43,9 +41,7 @@ def most_surplus(stream: Stream, calibration: Calibration = DEFAULT) -> float | 
     rows = _windows(stream)
     if not stream.period_us or len(rows) < MIN_WINDOWS:
         return None
-    windows = sliding_window_view(stream.t_us, DEPTH + 1)
-    blocks = np.split(rows - DEPTH, range(BLOCK, len(rows), BLOCK))
-    return max(float(surplus(windows[block], stream.period_us).max()) for block in blocks)
+    return float(surplus_of_series(stream.t_us, stream.period_us)[rows - DEPTH].max())
 
 
 def _windows(stream: Stream) -> Array:

@@ -84,17 +84,21 @@ class Formulas:
         shape = (len(rules), self._size, 1, 8)
         weights = rules["weight"][:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
         guards = rules["guard"][:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
-        self._sums = weights.sum(axis=3).astype(np.uint8)  # (rules, bytes, 256)
+        additive = (rules["additive"] > 0)[:, None, None]
         own = np.zeros((len(rules), BITS), np.uint32)
         for places, rule in zip(own, rules, strict=True):
             bits = Field.of(rule).bits[:8]
             places[bits] = 1 << np.arange(len(bits))
         found = own[:, : 8 * self._size].reshape(shape) * _BITS_OF_BYTE
-        self._xors = np.bitwise_xor.reduce(found << 24 | guards << 8 | weights, axis=3)
-        self._additive, self._constant = rules["additive"] > 0, rules["constant"].copy()
-        self._mask = (1 << rules["width"].astype(np.int64)) - 1
-        self._guard_value = rules["guard_value"].copy()
-        self._offsets = 256 * np.arange(self._size)[:, None]
+        sums, xors = weights.sum(axis=3), np.bitwise_xor.reduce(weights, axis=3)
+        sums[:, 0] += rules["constant"][:, None]  # the first byte's entries carry the constants
+        xors[:, 0] ^= rules["constant"][:, None]
+        # Both are (rules, bytes, 256). A rule's weights are in one of them only.
+        self._sums = (sums * additive).astype(np.uint32)
+        self._xors = np.bitwise_xor.reduce(found << 24 | guards << 8, axis=3) | xors * ~additive
+        self._xors[:, 0] ^= rules["guard_value"].astype(np.uint32)[:, None] << 8
+        self._mask = ((1 << rules["width"].astype(np.int64)) - 1 & 0xFF).astype(np.uint32)
+        self._offsets = 256 * (np.arange(self._size)[:, None] + self._size * np.arange(len(rules)))
 
     def evaluate(self, data: Array, rule: Array) -> tuple[Array, Array]:
         """For each payload, the checksum that its rule gives, and whether the rule applies."""
@@ -103,8 +107,7 @@ class Formulas:
     def read(self, data: Array, rule: Array) -> tuple[Array, Array, Array]:
         """As `evaluate`, and then the checksum that the payload has."""
         by_byte = data.T[: self._size]
-        index = rule * (256 * self._size) + self._offsets[: len(by_byte)] + by_byte
+        index = self._offsets[: len(by_byte)].take(rule, axis=1) + by_byte
         xor = np.bitwise_xor.reduce(self._xors.take(index))
-        total, constant = np.add.reduce(self._sums.take(index)), self._constant[rule]
-        due = np.where(self._additive[rule], total + constant, xor ^ constant).astype(np.int64)
-        return due & self._mask[rule], xor >> 8 & 0xFFFF == self._guard_value[rule], xor >> 24
+        due = xor ^ np.add.reduce(self._sums.take(index), dtype=np.uint32)
+        return due & self._mask.take(rule), xor & 0xFF_FF00 == 0, xor >> 24

@@ -178,4 +178,7 @@ def test_the_boards_command_has_the_workstations_verbs(board, make_kit, tmp_path
     assert alerts(json_lines(done.stdout)) == [("0x0C0", "rate")], done.stderr
     assert any(call.startswith("setpriv --reuid=pird") for call in board.calls()) == confined
     assert "Learn a vehicle" in board.pird("--help").stdout
-    assert "no earlier release" in board.pird("rollback").stderr
+    assert "--allow-weakening" in board.pird("help", "rollback").stdout
+    # The runtime's own `workshop` would run as root, in a folder that the service can write.
+    refused = board.pird("--debug", "workshop", "--state", tmp_path, "10")
+    assert (refused.returncode, list(tmp_path.glob("workshop*"))) == (2, [])

@@ -21,13 +21,16 @@ ATTACKED["checksum"] = edited(
 )
 ATTACKED["length"] = CALM[np.arange(len(CALM))]
 ATTACKED["length"].length[during(CALM, 7.05, 9, ENGINE).nonzero()[0][::15]] = 0
+ATTACKED["rare lengths"] = CALM[np.arange(len(CALM))]
+for start_s in (5, 8.01, 11.02):
+    ATTACKED["rare lengths"].length[during(CALM, start_s, 12, ENGINE).argmax()] = 0
 ATTACKED["burst"] = added(CALM, 7.051 + 0.001 * np.arange(4), ENGINE, b"\x7f" * 8)
 ATTACKED["burst and a stranger"] = added(
     added(CALM, 7.06 + 0.001 * np.arange(4), CLUSTER, b"\x7f" * 6), [7.0615], 0x666
 )
 
 
-# What a frame that was added or malformed decides. All other rules wait for half a second or more.
+# For these attacks. All other rules take half a second or more, and may be told GATHER_US later.
 AT_ONCE = {"rate", "burst", "flood", "unknown_ids", "length", "checksum", "diagnostics", "j1939"}
 
 
