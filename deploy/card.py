@@ -66,7 +66,7 @@ def plan(boot: Path, kit: bytes, allow_weakening: bool = False) -> dict[Path, by
     target = describe(kit)
     if not target["config"]:
         raise PirdError(
-            f"the kit is for {target['board']}, which has no such card; use `deploy push`"
+            f"the kit is for {target['board']}, which has no such card; use `pird push`"
         )
     if (system := system_of(boot)) not in (None, target["system"]):
         raise PirdError(
@@ -74,7 +74,8 @@ def plan(boot: Path, kit: bytes, allow_weakening: bool = False) -> dict[Path, by
         )
     if system is None:
         logger.warning(
-            "cannot tell the card's system; this kit installs on %s only", target["system"]
+            "cannot tell the card's system; this kit installs on %s only, and --os chooses another",
+            target["system"],
         )
     if missing := bootfiles.missing_overlays(boot, target["config"]):
         raise PirdError(

@@ -255,7 +255,7 @@ def _promotion(profile: Profile, promotion: Promotion, asked: bool = False) -> I
         header = ("check", "rules", "promoted", "quiet, not yet", "more hours: least", "most")
         yield from table(header, _by_check(promotion), digits=2).splitlines()
     elif waiting:
-        yield f"The quiet ones need at least {min(waiting):,.2f} more."
+        yield f"The quiet ones need at least {min(waiting):,.2f} more hours."
     if asked and promotion.fired:
         yield "Each rule that has fired delays all the others:"
         busiest = promotion.fired.most_common()

@@ -6,6 +6,7 @@ import argparse
 import getpass
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from firmware_py import cli
@@ -29,6 +30,10 @@ def hosts(args: argparse.Namespace) -> list[str]:
 
     given = list(dict.fromkeys([args.destination, *getattr(args, "more", ())]))
     for host in given:
+        if "@" not in host and Path(host).is_dir() and host != args.destination:
+            flag = "--bundle" if Path(host, "manifest.json").exists() else "--out"
+            if flag == "--bundle" or "/" in host:
+                raise PirdError(f"{host} is a folder here, and no board; write {flag} {host}")
         check_destination(host)
     return given
 

@@ -137,6 +137,11 @@ def source_of_kits(args: argparse.Namespace) -> Callable[[FindSystem], bytes]:
         raise PirdError("--kit is already built; leave it out, or the flags that describe a kit")
     if described:
         return _builder(args)
+    if not (args.kit or DEFAULT_KIT.exists()):
+        raise PirdError(
+            f"there is nothing to install, and {DEFAULT_KIT} does not exist; give --bundle DIR, "
+            "--record or --kit FILE"
+        )
     kit = read_kit(args.kit or DEFAULT_KIT)
     tell_verdict(verdicts_in(unpacked(kit)))
     return lambda _: kit

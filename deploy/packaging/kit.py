@@ -200,6 +200,8 @@ def verdicts_in(files: Mapping[str, bytes]) -> list[str | None]:
 
 
 def read_kit(path: Path) -> bytes:
+    if path.is_dir():
+        raise PirdError(f"{path} is a folder, and a kit is a file; give a bundle to --bundle")
     if not path.is_file():
         raise PirdError(f"{path} does not exist; build it with `pird kit`")
     if path.stat().st_size > MAX_BYTES:

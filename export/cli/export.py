@@ -15,6 +15,7 @@ from training.learning import options
 DEFAULTS = dict.fromkeys(
     ("harmless", "update", "ids", "bus_dbc", "scheduler", "track_record", "held_out")
 )
+DEFAULT_OUT = Path("bundle")
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -29,6 +30,8 @@ def execute(args: argparse.Namespace) -> int:
     benign, harmless = find_logs(args.benign or ()), find_logs(args.harmless or ())
     promoting = bool(args.track_record or args.held_out)
     _check_what_is_asked(args, bool(benign or harmless), promoting)
+    if args.out is DEFAULT_OUT and not (benign or harmless or args.update):
+        _keep_a_real_bundle(args.out)
 
     from export.cli.learn import learn_anew
     from export.cli.update import learn_again, promote_rules
@@ -61,6 +64,21 @@ def _check_what_is_asked(args: argparse.Namespace, has_captures: bool, promoting
         )
 
 
+def _keep_a_real_bundle(folder: Path) -> None:
+    """Someone who types the bare command to see its usage must not lose one."""
+    from firmware_py.bundle import load_buses
+
+    try:
+        profiles = load_buses(folder).values()
+    except PirdError:
+        return
+    if not all(profile.origin.get("simulated") for profile in profiles):
+        raise PirdError(
+            f"{folder} was learned from real drives; give --benign LOG|DIR, or name an --out "
+            "for the simulated vehicle"
+        )
+
+
 def _ids(text: str) -> set[int]:
     try:
         return {parse_id(word) for word in text.split(",")}
@@ -76,7 +94,7 @@ def _bus_and_file(text: str) -> tuple[str, Path]:
 
 
 def configure(parser: cli.Parser) -> None:
-    add = parser.add_argument
+    add, parser.stray = parser.add_argument, "give the logs as --benign {}"
     add(
         "--benign",
         type=Path,
@@ -85,7 +103,7 @@ def configure(parser: cli.Parser) -> None:
         metavar="LOG|DIR",
         help="captures without attacks (default: a simulated vehicle)",
     )
-    add("--out", type=Path, default=Path("bundle"), metavar="DIR", help="(default: bundle)")
+    add("--out", type=Path, default=DEFAULT_OUT, metavar="DIR", help="(default: bundle)")
     add(
         "--harmless",
         type=Path,
@@ -102,7 +120,7 @@ def configure(parser: cli.Parser) -> None:
     )
     add("--ids", type=_ids, metavar="ID,...", help="learn these again, from --benign")
     for flag, metavar, about in (
-        ("--track-record", "DIR", "what `deploy pull` fetched, to promote the quiet rules"),
+        ("--track-record", "DIR", "what `pird pull` fetched, to promote the quiet rules"),
         ("--held-out", "LOG|DIR", "benign captures that are not learned, and count likewise"),
     ):
         add(flag, type=Path, nargs="+", action="extend", metavar=metavar, help=about)

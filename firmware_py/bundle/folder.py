@@ -152,8 +152,10 @@ def load_buses(
     first.
     """
     if not (folder / MANIFEST).is_file():
+        why = f"it has no {MANIFEST}" if folder.is_dir() else "it does not exist"
+        why = "it is a file" if folder.is_file() else why
         raise BundleError(
-            f"{folder} is not a bundle: it has no {MANIFEST}; make one with `pird export`"
+            f"{folder} is not a bundle: {why}; give a folder that `pird export` wrote"
         )
     fixed = folder.resolve()  # a link may be switched to another bundle meanwhile
     content = _read(fixed / MANIFEST)

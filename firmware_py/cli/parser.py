@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import math
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -19,8 +21,11 @@ EXIT_ERROR = 2
 class Parser(argparse.ArgumentParser):
     """Set `handler`, a function from the arguments to the exit status, as a default."""
 
+    stray: str = ""  # the remedy for a word that no flag takes, which stands in for {}
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self._words: list[str] = []
         self.add_argument(
             "--debug",
             action="store_true",
@@ -29,8 +34,34 @@ class Parser(argparse.ArgumentParser):
         )
         self.add_argument("--version", action="version", version=f"pird-gateway {__version__}")
 
+    def add_argument(self, *names: Any, **options: Any) -> argparse.Action:
+        if options.get("nargs") == "*":  # or argparse calls it required
+            options.setdefault("default", [])
+        return super().add_argument(*names, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self._words = list(sys.argv[1:] if args is None else args)
+        parsed, left = super().parse_known_args(self._words, namespace)
+        if left and not self._subparsers and (remedy := self._remedy_for(left[0])):
+            self.error(f"unrecognized arguments: {' '.join(left)}; {remedy}")
+        return parsed, left
+
     def error(self, message: str) -> NoReturn:
+        if "required" in message and not self._subparsers:
+            flags = (word for word in self._words if word.startswith("--"))
+            message += "".join(f"; {remedy}" for remedy in map(self._remedy_for, flags) if remedy)
         self.exit(EXIT_ERROR, f"error: {printable(message)}; see `{self.prog} --help`\n")
+
+    def _remedy_for(self, word: str) -> str:
+        flags, flag = self._option_string_actions, word.partition("=")[0]
+        if not word.startswith("-"):
+            is_bundle = "--bundle" in flags and os.path.isfile(f"{word}/manifest.json")  # noqa: PTH113
+            return ("write --bundle {}" if is_bundle else self.stray).format(word)
+        if any(known.startswith(flag) for known in flags):
+            return ""
+        return "".join(
+            f"for {flag}, try {own}" for own in difflib.get_close_matches(flag, flags, 1, 0.7)
+        )
 
 
 def with_commands(parser: Parser, *modules: ModuleType) -> Parser:
@@ -102,7 +133,9 @@ def output_file(*starts: bytes) -> Callable[[str], Path]:
         needed = [path] if path.exists() else []
         if path.is_file() or not needed:  # it is written beside its place, and then renamed
             needed.append(path.resolve().parent)
-        if path.is_dir() or not all(os.access(place, os.W_OK) for place in needed):
+        if path.is_dir():
+            raise argparse.ArgumentTypeError(f"cannot write {text!r}: it is a folder; name a file")
+        if not all(os.access(place, os.W_OK) for place in needed):
             raise argparse.ArgumentTypeError(f"cannot write {text!r}: check its folder")
         if path.is_file() and path.stat().st_size:
             with path.open("rb") as file:

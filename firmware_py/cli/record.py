@@ -14,6 +14,7 @@ from firmware_py.config.wiring import named_buses
 
 
 def configure(parser: cli.Parser) -> None:
+    parser.stray = "name the bus with --iface, and the log with --out"
     parser.add_argument(
         "--out", type=Path, required=True, metavar="LOG", help="a new file; .gz compresses it"
     )

@@ -40,7 +40,7 @@ def load(path: Path, encoding: str | None = None) -> Database:
         cause = str(error)
     database = _Salvage(path).load(text)
     if not (database and database.messages):
-        raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it")
+        raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it, or give another")
     return database
 
 

@@ -123,7 +123,10 @@ def chunks_for(path: Path, buses: Collection[str | None], channel: str | None) -
             yield chunk
     others, listed = ", ".join(sorted(seen - set(buses))), ", ".join(map(str, buses))
     if seen.isdisjoint(buses):
-        raise LogError(f"{path} has the buses {others}, and the bundle {listed}; name them alike")
+        raise LogError(
+            f"{path} has the buses {others}, and the bundle {listed}; check that it is this "
+            "vehicle's bundle, or name them alike in the logs"
+        )
     if others:
         logger.warning("%s: the bundle has no bus %s, which is left out", path, others)
 
@@ -150,10 +153,18 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
     for path in chain.from_iterable(map(matches, paths)):
         logs = [path]
         if path.is_dir():
+            if (path / "model.onnx").exists() or (path / "bus1/model.onnx").exists():
+                raise LogError(
+                    f"{path} is a bundle, and no log; give logs here, and a bundle to --bundle"
+                )
             folders = log_folders(path)
             logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
             if not logs:
-                remedy = pulled_inside(path) or "name the files, or another folder"
+                below = next(filter(_is_named_as_log, sorted(path.glob("[!.]*/*"))), None)
+                remedy = "name the files, or another folder" + (
+                    f", such as {below.parent}" if below else ""
+                )
+                remedy = pulled_inside(path) or remedy
                 raise LogError(f"{path} holds no CAN log; {remedy}")
             for folder in folders:
                 if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):

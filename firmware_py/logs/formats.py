@@ -113,6 +113,8 @@ def detect(path: Path) -> Format:
 def _unknown(path: Path, lines: list[str]) -> LogError:
     if not lines:
         return LogError(f"{path} is empty; record again while the bus is awake")
+    if any(line.startswith(("BO_ ", "BU_:")) for line in lines):
+        return LogError(f"{path} is a DBC file, and no log; give it to --dbc")
     rows = [cells for cells in map(cells_of, lines) if len(cells) > 2]
     if len(rows) < max(TABLE_ROWS, len(lines) / 2) or not "".join(rows[0]).isprintable():
         known = ", ".join([*TEXT, *BINARY])

@@ -20,7 +20,7 @@ MAX_BAD_LINES = 100  # before the first event; after that many, it is no journal
 
 
 def journal_files(paths: Iterable[Path]) -> Iterator[Path]:
-    """A folder's files in the order written. It may be one that `deploy pull` filled."""
+    """A folder's files in the order written. It may be one that `pird pull` filled."""
     for path in (match for pattern in paths for match in matches(pattern)):
         if not path.is_dir():
             yield path

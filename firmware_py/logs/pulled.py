@@ -1,4 +1,4 @@
-"""The names of what a gateway keeps, and of the folders in which `deploy pull` puts it."""
+"""The names of what a gateway keeps, and of the folders in which `pird pull` puts it."""
 
 from __future__ import annotations
 

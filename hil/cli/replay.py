@@ -118,7 +118,11 @@ def _virtual_wiring(args: argparse.Namespace) -> dict[str | None, settings.Setti
         raise PirdError("--bundle starts a gateway here; leave out --iface, --bus and --serial")
     if sys.platform == "win32":
         raise PirdError("--bundle needs ptys, which Windows lacks; use `pird scan`, or WSL")
-    return dict.fromkeys(load_chosen(args.bundle, args.channel), settings.Settings(driver="slcan"))
+    profiles = load_chosen(args.bundle, args.channel)
+    simulated = all(profile.origin.get("simulated") for profile in profiles.values())
+    if not (args.captures or simulated or os.environ.get("ROAD_DIR")):
+        raise PirdError(f"give a capture of the vehicle that {args.bundle} was trained on")
+    return dict.fromkeys(profiles, settings.Settings(driver="slcan"))
 
 
 def _wiring(args: argparse.Namespace) -> dict[str | None, settings.Settings]:

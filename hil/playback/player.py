@@ -22,7 +22,7 @@ SPIN_S = 0.0002  # a sleep overshoots by about this much
 STEP = 32  # frames prepared at a time
 NO_ACK = (
     "the adapter's queue stays full, so nothing on the bus acknowledges its frames; put the "
-    "gateway in bench mode (`deploy kit --bench`, or `listen-only off`), and check the bitrate, "
+    "gateway in bench mode (`pird kit --bench`, or `listen-only off`), and check the bitrate, "
     "the wiring and both 120 ohm terminators"
 )
 
@@ -70,7 +70,7 @@ def play_all(
     late_s = np.zeros(len(batch), np.float32)
     start_s = time.monotonic() + 0.01
     for first in range(0, len(batch), STEP):
-        progress(first / len(batch))
+        progress(float(due_s[first] / (due_s[-1] or 1)))
         deadlines = (start_s + due_s[first : first + STEP]).tolist()
         with _adapter_faults("send"):
             for row, message in enumerate(_messages(batch[first : first + STEP])):

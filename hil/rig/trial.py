@@ -27,6 +27,7 @@ class Trial:
     verdict: Verdict | None = None  # the rest needs the serial line
     received: int | None = None
     troubles: tuple[str, ...] = ()
+    labelled: bool = True
 
     @property
     def late_ms(self) -> float:
@@ -50,10 +51,15 @@ class Trial:
                 found.append(f"missed the {kind}attack on {where}")
         # A log without labels is taken to be benign: a bench needs a verdict. Its anomalies are
         # counted, and fail nothing.
-        return found + [
-            f"false alert on {i.alert['can_id'] or 'the bus'}: {i.alert.get('evidence')}"
-            for i in self.verdict.false_alerts
-        ]
+        remedy = "the log has no labels, so it counts as benign; if it has an attack, label that"
+        return (
+            found
+            + [
+                f"false alert on {i.alert['can_id'] or 'the bus'}: {i.alert.get('evidence')}"
+                for i in self.verdict.false_alerts
+            ]
+            + [remedy] * bool(self.verdict.false_alerts and not self.labelled)
+        )
 
 
 def run_trial(
@@ -92,4 +98,4 @@ def run_buses(
     troubles += ["the gateway's bundle is for another vehicle"] * (after.get("fits") is False)
     verdict = judge(incidents(events, end_s), attacks, start_s, end_s)
     received = max(after["frames"] - before["frames"], 0)
-    return Trial(name, playback, verdict, received, tuple(troubles))
+    return Trial(name, playback, verdict, received, tuple(troubles), cases[0].labelled)

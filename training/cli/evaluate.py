@@ -125,7 +125,7 @@ def _verdict(failed: list[str], numbers: Figures, most_false: Limit | None) -> l
     bound = numbers["benign"]["bound_per_hour"]
     unproven = most_false and most_false.unit and bound > most_false.number
     too_little = f" This much traffic shows only that the rate is under {bound or 0:,.1f}/h."
-    return ["Passed: it keeps the limits." + too_little * bool(unproven)]
+    return ["Passed: it is within the limits." + too_little * bool(unproven)]
 
 
 def _show(result: Evaluation, simulations: list[Simulation], comparison: Comparison | None) -> None:
@@ -194,7 +194,7 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
     profiles = with_names(profiles, args.dbc)
     journals = list(dict.fromkeys(filter(None, map(journal_of, sources))))
     if args.baseline and not journals:
-        raise PirdError("--baseline is for a journal; give a folder that `deploy pull` filled")
+        raise PirdError("--baseline is for a journal; give a folder that `pird pull` filled")
     baseline = args.baseline and load_chosen(args.baseline, args.channel)
     entries, simulations = entries_for_today(args.suppress, profiles), []
     with cluster.using(args.scheduler, paths, writes=False):
@@ -207,6 +207,8 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
             found = simulate(benign, profile, bus or args.channel, entries, args.tries, args.seed)
             simulations.append(replace(found, bus=bus))
     _warn_of_unknown_ids(args, entries, result)
+    if all(outcome.unjudged for outcome in result.outcomes):
+        logger.warning("no capture was judged; check --bundle and --channel")
     comparison = compare(journals, paths, profiles, entries, baseline, args.channel)
     return _Found(
         result, entries, simulations, comparison if comparison.reruns or comparison.damage else None
@@ -230,6 +232,10 @@ def _on_road(args: argparse.Namespace) -> _Found:
         raise PirdError("--baseline is compared with another bundle; give that as --bundle")
     if not matches(args.source)[0].exists():
         raise PirdError(f"{args.source} does not exist; check the path")
+    if (args.source / "manifest.json").exists():
+        raise PirdError(
+            f"{args.source} is a bundle; write --bundle {args.source}, and then the logs"
+        )
     if args.more or matches(args.source)[0].is_file() or _holds_only_logs(args.source):
         raise PirdError(
             f"there is no bundle to evaluate on {args.source}; add --bundle DIR, which "

@@ -45,7 +45,7 @@ def provenance(
     return {
         "release": __version__,
         "date": now.strftime("%Y-%m-%dT%H:%M:%SZ"),
-        "command": shlex.join(["python", *sys.orig_argv[1:]]),
+        "command": shlex.join(_command()),
         "bundle": bundle and {"digest": digest, "signer": signer_of(bundle)},
         "captures": [_capture(path, own) for path, own in by_path.items()],
         "training_captures": [
@@ -60,6 +60,13 @@ def provenance(
 
 def _file(path: Path) -> dict[str, Any]:
     return {"name": path.name, **file_identity(path)}
+
+
+def _command() -> list[str]:
+    """Without the paths of this installation."""
+    if Path(sys.argv[0]).stem == "pird":
+        return ["pird", *sys.argv[1:]]
+    return ["python", *sys.orig_argv[1:]]
 
 
 def _capture(path: Path, outcomes: list[Outcome]) -> dict[str, Any]:

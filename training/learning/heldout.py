@@ -48,6 +48,7 @@ class Alarm(NamedTuple):
     forged: bool  # no state of a vehicle would explain it
     kind: str = ""  # the rule's, as one ID makes requests of many kinds
     alert: bool = False  # and not only an anomaly
+    can_ids: tuple[int, ...] = ()  # if it is about several
 
 
 class Tried(NamedTuple):
@@ -113,7 +114,16 @@ def alarms_in(
             when = name, episode.first_us, episode.last_us
             text, sustains = episode.evidence.text, rule.role is Role.SUSTAINS
             kind = rule in FORGED, rule.kind, is_attack(episode.grade) and not sustains
-            yield Alarm(misfire, *when, rule.severity, text, rest_s, sustains, *kind)
+            yield Alarm(
+                misfire,
+                *when,
+                rule.severity,
+                text,
+                rest_s,
+                sustains,
+                *kind,
+                episode.evidence.can_ids,
+            )
 
 
 def count_misfires(alarms: Iterable[Alarm]) -> Counter[Misfire]:

@@ -7,7 +7,7 @@ and so could arm a rule that misfires on another drive.
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from training.data.cache import Capture
 from training.data.corpus import Corpus, Span, partition_by_id
 from training.data.schedule import id_table, merge_schedules
 from training.learners import LEARNERS, learn_tables
-from training.learning.heldout import alarms_on, count_misfires, disarm
+from training.learning.heldout import Alarm, alarms_on, count_misfires, disarm
 from training.learning.rules import Rules
 
 logger = logging.getLogger(__name__)
@@ -55,13 +55,20 @@ def relax(rules: Rules, supplements: Sequence[Capture]) -> Rules:
     seen = learn_tables(Corpus(tables["ids"], spans), uniting, rules.calibration)
     tables |= {name: LEARNERS[name].unite(tables[name], seen[name]) for name in uniting}
     profile, misfires = Profile(rules.profile.checks, tables), set(rules.misfires)
-    # One ID leads the alert on several, so another may take its place.
-    while found := set(count_misfires(alarms_on(profile, spans, 0.0))):
+    # With one rule gone, another may take its place.
+    while found := set(count_misfires(_on_each_id(alarms_on(profile, spans, 0.0)))):
         kept = disarm(profile.tables, found)
         if all(len(kept[name]) == len(table) for name, table in profile.tables.items()):
             break
         profile, misfires = replace(profile, tables=kept), misfires | found
     return replace(rules, profile=profile, misfires=misfires)
+
+
+def _on_each_id(alarms: Iterable[Alarm]) -> Iterator[Alarm]:
+    """An alarm on several IDs names the first, though the rule of any may have raised it."""
+    for alarm in alarms:
+        for can_id in (alarm.misfire.can_id, *alarm.can_ids):
+            yield alarm._replace(misfire=alarm.misfire._replace(can_id=can_id))
 
 
 def _with_ids(tables: Mapping[str, Array], supplements: Sequence[Capture]) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 import importlib
 import re
+import shutil
 import subprocess
 import sys
 
@@ -63,19 +64,28 @@ print(loaded(), [loaded(verb) for verb in {HERE}][-1])
         (["train"], "try `pird export`"),
         (["--debug"], "give a verb"),
         (["--bundle", "b", "scan"], "the verb comes first"),
+        (["export", "drives"], "give the logs as --benign drives"),
+        (["export", "--bening", "drives"], "for --bening, try --benign"),
+        (["scan", "--bundel", "b", "a.log"], "for --bundel, try --bundle"),
+        (["run", "a.log"], "use `pird scan`"),
+        (["push"], "required: USER@HOST;"),
         (["rollback"], "pird push USER@HOST --rollback"),
     ],
 )
-def test_a_wrong_verb_gets_a_remedy(capsys, words, remedy):
+def test_a_wrong_word_gets_a_remedy(capsys, words, remedy):
     status, text = said(capsys, *words)
     assert (status, text.count("\n"), remedy in text) == (2, 1, True), text
 
 
 @pytest.fixture(scope="module")
-def logs(tmp_path_factory):
+def logs(tmp_path_factory, two_buses):
     folder = tmp_path_factory.mktemp("logs")
     (folder / "a.log").write_bytes(format_lines(attack(drive(0, 9), "inject", 5)[0]))
     (folder / "b.log").write_bytes(format_lines(drive(1, 3)))
+    (folder / "other/inner").mkdir(parents=True)
+    (folder / "other/inner/c.log").touch()
+    (folder / "other/a.dbc").write_text('VERSION ""\n\nBU_: A\n\nBO_ 1 One: 8 A\n')
+    shutil.copytree(two_buses / "bus1", folder / "bundle")
     return folder
 
 
@@ -94,6 +104,18 @@ def test_a_verb_does_what_its_released_form_does(bundle, logs):
         ("evaluate missing.log", "does not exist"),
         ("inspect .", "`pird inspect a.log`"),
         ("inspect a.log b.log", "one log at a time"),
+        ("evaluate bundle a.log", "write --bundle bundle"),
+        ("inspect other/a.dbc", "give it to --dbc"),
+        ("scan --bundle a.log bundle", "bundle is a bundle, and no log"),
+        ("scan --bundle a.log b.log", "it is a file"),
+        ("scan --bundle nope b.log", "it does not exist"),
+        ("scan --bundle bundle other", "such as other/inner"),
+        ("push pi@gateway bundle", "write --bundle bundle"),
+        ("push pi@gateway", "give --bundle DIR, --record or --kit FILE"),
+        ("push pi@gateway --kit bundle", "give a bundle to --bundle"),
+        ("pull pi@gateway other/inner", "write --out other/inner"),
+        ("export", "bundle was learned from real drives"),
+        ("replay --bundle bundle", "give a capture"),
         ("replay a.log", "or --bundle DIR"),
         ("replay --bundle . a.log", "is not a bundle"),
         ("replay --bundle . --iface can0", "leave out --iface"),
@@ -101,6 +123,7 @@ def test_a_verb_does_what_its_released_form_does(bundle, logs):
 )
 def test_a_newcomers_mistake_gets_its_remedy(logs, monkeypatch, capsys, words, remedy):
     monkeypatch.chdir(logs)
+    monkeypatch.delenv("ROAD_DIR", raising=False)
     monkeypatch.setattr("firmware_py.cli.entry.show_diagnostics", lambda: None)
     assert main(words.split()) == 2
     assert remedy in capsys.readouterr().err

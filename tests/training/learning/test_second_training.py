@@ -14,8 +14,18 @@ from export.write import write_update
 from firmware_py.bundle import load_bundle
 from firmware_py.errors import PirdError
 from firmware_py.frames import US, FrameBatch
-from tests.support import DATA, ROOT, alerts, command, incidents, json_lines, needs_data, scan
-from tests.traffic import added, during, edited
+from tests.support import (
+    DATA,
+    ROOT,
+    alerts,
+    command,
+    incidents,
+    json_lines,
+    needs_data,
+    raised,
+    scan,
+)
+from tests.traffic import added, during, edited, taken_over
 from training.data.cache import Capture
 from training.learning.heldout import Alarm, Misfire
 from training.learning.learn import Source, learn_from
@@ -96,6 +106,17 @@ def test_a_clip_only_relaxes_the_rules_however_long_it_is_and_however_short_the_
     assert [(c.can_id, str(c)) for c in changes(before, after)] == [("0x1A0", "lost silence")]
     for name in before.tables.keys() - {"silence", "held_out"}:
         assert before.tables[name].tobytes() == after.tables[name].tobytes(), name
+
+
+def test_a_clip_of_an_ecus_restart_relaxes_the_clock_of_each_of_its_ids():
+    options, clip = Options(checks=("clock",)), drive(2, 24)
+    for can_id in (ENGINE, BRAKES):
+        clip = taken_over(clip, can_id, 12, 24, 0.004)
+    base = Source.of("d0", drive(1, 30))
+    named = Source.of("frames-anomaly-000001-0123abcd-1.log", clip)._replace(harmless=True)
+    (anomaly,) = raised(scan(learn_from([base], options).profile, clip))
+    assert anomaly["can_ids"] == ["0x0C0", "0x1A0"]
+    assert raised(scan(learn_from([base, named], options).profile, clip)) == []
 
 
 def wrong_checksums(frames):
