@@ -218,6 +218,7 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
 def _on_road(args: argparse.Namespace) -> _Found:
     from firmware_py.bundle.suppressions import entries_for_today
     from firmware_py.logs.pulled import journal_of, log_folders
+    from training.data.road import PUBLISHED
     from training.evaluation.outcomes import on_road
     from training.learning import cluster
 
@@ -231,7 +232,7 @@ def _on_road(args: argparse.Namespace) -> _Found:
     if args.baseline:
         raise PirdError("--baseline is compared with another bundle; give that as --bundle")
     if not matches(args.source)[0].exists():
-        raise PirdError(f"{args.source} does not exist; check the path")
+        raise PirdError(f"{args.source} does not exist; give logs, or ROAD's folder. {PUBLISHED}")
     if (args.source / "manifest.json").exists():
         raise PirdError(
             f"{args.source} is a bundle; write --bundle {args.source}, and then the logs"
