@@ -77,6 +77,12 @@ def test_a_wrong_word_gets_a_remedy(capsys, words, remedy):
     assert (status, text.count("\n"), remedy in text) == (2, 1, True), text
 
 
+def test_a_board_says_where_a_workstations_verb_is_run(capsys, monkeypatch):
+    monkeypatch.setattr("firmware_py.cli.pird.find_spec", lambda _: None)
+    status, text = said(capsys, "export")
+    assert (status, "is run on the workstation" in text) == (2, True)
+
+
 @pytest.fixture(scope="module")
 def logs(tmp_path_factory, two_buses):
     folder = tmp_path_factory.mktemp("logs")
