@@ -99,6 +99,8 @@ def explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.errno in FULL:
         where = error.filename or "the output"
         return f"the disk of {where} is full; make room there, or write to another disk"
+    if isinstance(error, IsADirectoryError) and error.filename:
+        return f"{error.filename} is a folder, where a file is needed; give the path of a file"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}; check the path and its permissions"
     return str(error)

@@ -38,6 +38,11 @@ def load(path: Path, encoding: str | None = None) -> Database:
         return _parse(text)
     except ValueError as error:
         cause = str(error)
+    if not any(statement.keyword == "BO_" for statement in statements(text)):
+        raise PirdError(
+            f"{path} is not a readable DBC file: no line starts with BO_, which declares a "
+            "message; give the .dbc file that describes this bus"
+        )
     database = _Salvage(path).load(text)
     if not (database and database.messages):
         raise PirdError(f"{path} is not a readable DBC file ({cause}); mend it, or give another")

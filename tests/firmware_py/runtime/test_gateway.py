@@ -256,6 +256,11 @@ def test_wrong_settings_are_named(bundle_copy, text, words):
     )
 
 
+def test_a_folder_is_no_file_of_settings(bundle_copy):
+    error = the_error(command("firmware_py", "run", "--config", bundle_copy))
+    assert f"{bundle_copy} is a folder, where a file is needed" in error
+
+
 def test_a_flag_outranks_the_file(start, bundle_copy):
     config = bundle_copy.parent / "gateway.toml"
     config.write_text('bundle = "bundle"\ndriver = "virtual"\nheartbeat_s = 9\n', encoding="utf-16")

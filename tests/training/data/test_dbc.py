@@ -60,7 +60,13 @@ def test_a_file_may_be_saved_by_windows(learned, tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "words"), [("rubbish", "not a readable DBC"), ('VERSION ""', "describes none")]
+    ("text", "words"),
+    [
+        ("rubbish", "not a readable DBC"),
+        ("(1.0) can0 123#00", "no line starts with BO_.*give the .dbc file"),
+        ("BO_ rubbish", "not a readable DBC file .Invalid syntax at line 1.*mend it"),
+        ('VERSION ""', "describes none"),
+    ],
 )
 def test_a_wrong_file_is_refused(profile, tmp_path, text, words):
     (tmp_path / "a.dbc").write_text(text)
