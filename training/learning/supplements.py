@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from firmware_py.checks.timing.clock import Clock
 from firmware_py.frames import Array
 from firmware_py.logs.pulled import run_of_clip
 from firmware_py.model.profile import Profile
@@ -65,9 +66,13 @@ def relax(rules: Rules, supplements: Sequence[Capture]) -> Rules:
 
 
 def _on_each_id(alarms: Iterable[Alarm]) -> Iterator[Alarm]:
-    """An alarm on several IDs names the first, though the rule of any may have raised it."""
+    """A step of an ECU's clock names its first ID, though the rule of any may have raised it.
+
+    Other alarms name the ID whose rule did. The IDs that they also list may have broken none.
+    """
     for alarm in alarms:
-        for can_id in (alarm.misfire.can_id, *alarm.can_ids):
+        shared = alarm.can_ids if alarm.misfire.check == Clock.name else ()
+        for can_id in (alarm.misfire.can_id, *shared):
             yield alarm._replace(misfire=alarm.misfire._replace(can_id=can_id))
 
 

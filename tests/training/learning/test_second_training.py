@@ -119,6 +119,18 @@ def test_a_clip_of_an_ecus_restart_relaxes_the_clock_of_each_of_its_ids():
     assert raised(scan(learn_from([base, named], options).profile, clip)) == []
 
 
+def test_a_clip_of_a_short_pause_keeps_the_silence_rules_that_it_did_not_break():
+    options, frames = Options(checks=("silence",)), drive(2, 24)
+    base = Source.of("d0", drive(1, 30))
+    clip = frames[~(during(frames, 10, 12.6, ENGINE) | during(frames, 10.9, 12.6, BRAKES))]
+    named = Source.of("frames-anomaly-000001-0123abcd-1.log", clip)._replace(harmless=True)
+    (anomaly,) = raised(scan(learn_from([base], options).profile, clip))
+    assert anomaly["can_ids"] == ["0x0C0", "0x1A0"]
+    profile = learn_from([base, named], options).profile
+    assert raised(scan(profile, clip)) == []
+    assert BRAKES in profile.tables["silence"]["can_id"]
+
+
 def wrong_checksums(frames):
     return edited(frames, during(frames, 12, 15, ENGINE), lambda d: np.invert(d[:, 7], d[:, 7]))
 
