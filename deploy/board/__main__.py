@@ -125,7 +125,7 @@ def abandon() -> None:
 def _is_for_the_runtime(words: list[str], own: Collection[str]) -> bool:
     """It has the help and all other verbs. A kit's cannot run yet, and anyone may ask for help."""
     verb = next((word for word in words if not word.startswith("-")), None)
-    if verb is None and runtime.is_unprivileged(HERE) and os.geteuid():
+    if verb is None and "--version" not in words and runtime.is_unprivileged(HERE) and os.geteuid():
         return False
     return verb not in own and HERE.is_relative_to(HOME.resolve()) and runtime.has_verbs(HERE)
 

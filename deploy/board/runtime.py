@@ -39,9 +39,15 @@ def call(release: Path, *words: object, confined: bool = False) -> int:
     command = [sys.executable, "-B", "-s", "-m", "firmware_py", *map(str, words)]
     if confined := confined or is_unprivileged(release):
         need_root(f"this runs as the user {USER}")
-    # In a session of its own, it cannot type into root's terminal.
-    command = [*AS_THE_SERVICE * confined, *command]
-    return subprocess.run(command, cwd=release / "lib", start_new_session=confined).returncode
+    return _supervise([*AS_THE_SERVICE * confined, *command], release / "lib")
+
+
+def _supervise(command: list[str], folder: Path) -> int:
+    """In a session of its own it cannot type into root's terminal, so signals are passed on."""
+    with subprocess.Popen(command, cwd=folder, start_new_session=True) as process:
+        for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda number, _: process.send_signal(number))
+    return process.returncode
 
 
 def has_verbs(release: Path) -> bool:
@@ -55,10 +61,7 @@ def call_verb(release: Path, words: list[str]) -> int:
     if not is_unprivileged(release):
         os.execv(sys.executable, command)
     need_root(f"this runs as the user {USER}")
-    with subprocess.Popen([*AS_THE_SERVICE, *command], start_new_session=True) as process:
-        for number in (signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, lambda number, _: process.send_signal(number))
-    return process.returncode
+    return _supervise([*AS_THE_SERVICE, *command], Path())
 
 
 def self_test(release: Path) -> None:

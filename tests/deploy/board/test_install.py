@@ -182,3 +182,19 @@ def test_the_boards_command_has_the_workstations_verbs(board, make_kit, tmp_path
     # The runtime's own `workshop` would run as root, in a folder that the service can write.
     refused = board.pird("--debug", "workshop", "--state", tmp_path, "10")
     assert (refused.returncode, list(tmp_path.glob("workshop*"))) == (2, [])
+
+
+def test_an_interrupted_doctor_is_given_time_to_end(board, make_kit):
+    board.install(make_kit())
+    (board.root / "self-test").touch()  # which gives it the real Python
+    board.path("current/lib/firmware_py/__main__.py").write_text(
+        "import os, signal, time\n"
+        "try:\n"
+        "    time.sleep(0.5)\n"
+        "    os.kill(os.getppid(), signal.SIGINT)\n"
+        "    time.sleep(20)\n"
+        "except KeyboardInterrupt:\n"
+        "    raise SystemExit(130)\n"
+    )
+    done = board.pird("doctor")
+    assert (done.returncode, done.stderr) == (130, "")
