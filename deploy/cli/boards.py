@@ -25,15 +25,14 @@ def add_flags(parser: cli.Parser) -> None:
     add("-o", "--ssh-option", action="append", default=[], metavar="KEY=VALUE", help="as for ssh")
 
 
-def hosts(args: argparse.Namespace) -> list[str]:
+def hosts(args: argparse.Namespace, folder_flag: str) -> list[str]:
+    """A name without a slash may be a host's, even if a folder here has it too."""
     from deploy.remote import check_destination
 
     given = list(dict.fromkeys([args.destination, *getattr(args, "more", ())]))
     for host in given:
-        if "@" not in host and Path(host).is_dir() and host != args.destination:
-            flag = "--bundle" if Path(host, "manifest.json").exists() else "--out"
-            if flag == "--bundle" or "/" in host:
-                raise PirdError(f"{host} is a folder here, and no board; write {flag} {host}")
+        if "/" in host and Path(host).is_dir():
+            raise PirdError(f"{host} is a folder here, and no board; write {folder_flag} {host}")
         check_destination(host)
     return given
 

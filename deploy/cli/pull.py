@@ -32,7 +32,7 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from deploy.remote import Remote
 
-    hosts = boards.hosts(args)
+    hosts = boards.hosts(args, "--out")
     if args.out:
         _check_folder(args.out)
     if len(hosts) > 1:

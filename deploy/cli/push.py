@@ -28,7 +28,7 @@ def configure(parser: cli.Parser) -> None:
 def execute(args: argparse.Namespace) -> int:
     from deploy.remote import Remote
 
-    hosts = boards.hosts(args)
+    hosts = boards.hosts(args, "--bundle")
     if len(hosts) > 1:
         return _push_to_fleet(hosts, args)
     act = _action(args)

@@ -94,7 +94,8 @@ def _bus_and_file(text: str) -> tuple[str, Path]:
 
 
 def configure(parser: cli.Parser) -> None:
-    add, parser.stray = parser.add_argument, "give the logs as --benign {}"
+    add = parser.add_argument
+    parser.stray = "logs come after --benign, and a list of IDs or checks has commas"
     add(
         "--benign",
         type=Path,

@@ -21,7 +21,7 @@ EXIT_ERROR = 2
 class Parser(argparse.ArgumentParser):
     """Set `handler`, a function from the arguments to the exit status, as a default."""
 
-    stray: str = ""  # the remedy for a word that no flag takes, which stands in for {}
+    stray: str = ""  # the remedy for a word that no flag takes
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -56,7 +56,7 @@ class Parser(argparse.ArgumentParser):
         flags, flag = self._option_string_actions, word.partition("=")[0]
         if not word.startswith("-"):
             is_bundle = "--bundle" in flags and os.path.isfile(f"{word}/manifest.json")  # noqa: PTH113
-            return ("write --bundle {}" if is_bundle else self.stray).format(word)
+            return f"write --bundle {word}" if is_bundle else self.stray
         if any(known.startswith(flag) for known in flags):
             return ""
         return "".join(

@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 
 def configure(parser: cli.Parser) -> None:
-    parser.stray = "it listens to a bus; for a log, use `pird scan`"
+    parser.stray = "give a bus to --iface, or settings to --config; for a log, use `pird scan`"
     settings.add_flags(parser)
 
 

@@ -153,12 +153,12 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
     for path in chain.from_iterable(map(matches, paths)):
         logs = [path]
         if path.is_dir():
-            if (path / "model.onnx").exists() or (path / "bus1/model.onnx").exists():
+            folders = log_folders(path)
+            logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
+            if not logs and any((path / bus / "model.onnx").exists() for bus in ("", "bus1")):
                 raise LogError(
                     f"{path} is a bundle, and no log; give logs here, and a bundle to --bundle"
                 )
-            folders = log_folders(path)
-            logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
             if not logs:
                 below = next(filter(_is_named_as_log, sorted(path.glob("[!.]*/*"))), None)
                 remedy = "name the files, or another folder" + (

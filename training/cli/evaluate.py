@@ -216,6 +216,7 @@ def _with_bundle(args: argparse.Namespace) -> _Found:
 
 
 def _on_road(args: argparse.Namespace) -> _Found:
+    from firmware_py.bundle import is_bundle
     from firmware_py.bundle.suppressions import entries_for_today
     from firmware_py.logs.pulled import journal_of, log_folders
     from training.data.road import PUBLISHED
@@ -233,7 +234,7 @@ def _on_road(args: argparse.Namespace) -> _Found:
         raise PirdError("--baseline is compared with another bundle; give that as --bundle")
     if not matches(args.source)[0].exists():
         raise PirdError(f"{args.source} does not exist; give logs, or ROAD's folder. {PUBLISHED}")
-    if (args.source / "manifest.json").exists():
+    if is_bundle(args.source):
         raise PirdError(
             f"{args.source} is a bundle; write --bundle {args.source}, and then the logs"
         )

@@ -1,3 +1,4 @@
+import argparse
 import importlib
 import re
 import shutil
@@ -6,7 +7,9 @@ import sys
 
 import pytest
 
+from deploy.cli import boards
 from firmware_py.cli.pird import VERBS, main
+from firmware_py.logs import find_logs
 from firmware_py.logs.candump import format_lines
 from tests.support import ROOT, alerts, command, json_lines, pird
 from training.simulator import attack, drive
@@ -64,7 +67,9 @@ print(loaded(), [loaded(verb) for verb in {HERE}][-1])
         (["train"], "try `pird export`"),
         (["--debug"], "give a verb"),
         (["--bundle", "b", "scan"], "the verb comes first"),
-        (["export", "drives"], "give the logs as --benign drives"),
+        (["export", "drives"], "logs come after --benign"),
+        (["export", "--checks", "rate", "clock"], "has commas"),
+        (["run", "can0"], "give a bus to --iface"),
         (["export", "--bening", "drives"], "for --bening, try --benign"),
         (["scan", "--bundel", "b", "a.log"], "for --bundel, try --bundle"),
         (["run", "a.log"], "use `pird scan`"),
@@ -116,7 +121,9 @@ def test_a_verb_does_what_its_released_form_does(bundle, logs):
         ("scan --bundle a.log b.log", "it is a file"),
         ("scan --bundle nope b.log", "it does not exist"),
         ("scan --bundle bundle other", "such as other/inner"),
-        ("push pi@gateway bundle", "write --bundle bundle"),
+        ("push pi@gateway bundle", "give --bundle DIR"),
+        ("push pi@gateway ./bundle", "write --bundle ./bundle"),
+        ("pull pi@gateway ./bundle", "write --out ./bundle"),
         ("push pi@gateway", "give --bundle DIR, --record or --kit FILE"),
         ("push pi@gateway --kit bundle", "give a bundle to --bundle"),
         ("pull pi@gateway other/inner", "write --out other/inner"),
@@ -142,3 +149,19 @@ def test_a_capture_is_replayed_to_a_gateway_without_hardware(bundle, logs):
     (logs / "a.labels.csv").unlink()
     assert "ALERT   #1 0x0C0 rate" in done.stderr
     assert (done.returncode, done.stdout.split()[-1]) == (0, "pass"), done.stdout
+
+
+def test_a_host_may_have_the_name_of_a_bundle_here(logs, monkeypatch):
+    monkeypatch.chdir(logs)
+    args = argparse.Namespace(destination="van", more=["bundle"])
+    assert boards.hosts(args, "--bundle") == ["van", "bundle"]
+
+
+def test_another_programs_files_do_not_make_a_folder_a_bundle(logs, tmp_path, monkeypatch, capsys):
+    shutil.copy(logs / "b.log", tmp_path)
+    (tmp_path / "model.onnx").touch()
+    (tmp_path / "manifest.json").write_text("{}")
+    assert find_logs([tmp_path]) == [tmp_path / "b.log"]
+    monkeypatch.setattr("firmware_py.cli.entry.show_diagnostics", lambda: None)
+    assert main(["evaluate", str(tmp_path)]) == 2
+    assert "there is no bundle to evaluate" in capsys.readouterr().err
