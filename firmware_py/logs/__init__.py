@@ -155,23 +155,24 @@ def find_logs(paths: Iterable[Path]) -> list[Path]:
         if path.is_dir():
             folders = log_folders(path)
             logs = [p for folder in folders for p in sorted(folder.glob("*")) if _is_log(p)]
-            if not logs and any((path / bus / "model.onnx").exists() for bus in ("", "bus1")):
-                raise LogError(
-                    f"{path} is a bundle, and no log; give logs here, and a bundle to --bundle"
-                )
             if not logs:
-                below = next(filter(_is_named_as_log, sorted(path.glob("[!.]*/*"))), None)
-                remedy = "name the files, or another folder" + (
-                    f", such as {below.parent}" if below else ""
-                )
-                remedy = pulled_inside(path) or remedy
-                raise LogError(f"{path} holds no CAN log; {remedy}")
+                raise LogError(_why_no_log(path))
             for folder in folders:
                 if inner := next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None):
                     logger.warning("left out: %s and any other folders in %s", inner.parent, folder)
         for log in logs:
             found.setdefault(log.resolve(), log)
     return list(found.values())
+
+
+def _why_no_log(folder: Path) -> str:
+    from firmware_py.bundle import is_bundle  # which loads every check
+
+    if is_bundle(folder):
+        return f"{folder} is a bundle, and no log; give logs here, and a bundle to --bundle"
+    below = next(filter(_is_named_as_log, sorted(folder.glob("[!.]*/*"))), None)
+    remedy = "name the files, or another folder" + (f", such as {below.parent}" if below else "")
+    return f"{folder} holds no CAN log; {pulled_inside(folder) or remedy}"
 
 
 def _is_named_as_log(path: Path) -> bool:
