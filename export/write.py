@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from firmware_py.bundle import LAYOUTS, MANIFEST, MODEL, bundle_files, is_bundle, load_buses
+from firmware_py.bundle import MANIFEST, MODEL, OWN_FILES, bundle_files, is_bundle, load_buses
 from firmware_py.bundle.folder import bus_folders, buses_files, read_files
-from firmware_py.bundle.signature import SIGNATURE, sign
+from firmware_py.bundle.signature import sign
 from firmware_py.errors import PirdError
 from firmware_py.host.disk import needing_room
 from firmware_py.model.profile import Profile
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from training.learning.learn import Learned
 
 PROBE_WINDOWS = 8
-OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}
 BROWSERS_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}  # left by looking at a folder
 
 

@@ -14,6 +14,7 @@ from firmware_py.bundle.folder import (
     load_buses,
     read_files,
 )
+from firmware_py.bundle.signature import SIGNATURE
 
 __all__ = [
     "FORMAT_VERSION",
@@ -22,6 +23,7 @@ __all__ = [
     "MAX_IDS",
     "MAX_K",
     "MODEL",
+    "OWN_FILES",
     "bundle_files",
     "bus_folders",
     "is_bundle",
@@ -29,3 +31,5 @@ __all__ = [
     "load_buses",
     "read_files",
 ]
+
+OWN_FILES = {MANIFEST, MODEL, SIGNATURE, *(f"{name}.bin" for name in LAYOUTS)}

@@ -187,6 +187,8 @@ def _is_log(path: Path) -> bool:
         chosen = _is_named_as_log(path) and not (run_of_clip(path.name) or run_of_drive(path.name))
         return chosen or bool(detect(path))
     except LogError as error:
-        if path.suffix.lower() not in (".json", ".dbc", ".md"):
+        from firmware_py.bundle import OWN_FILES
+
+        if path.suffix.lower() not in (".json", ".dbc", ".md") and path.name not in OWN_FILES:
             logger.warning("left out: %s", error)
         return False

@@ -241,6 +241,17 @@ def test_a_folder_gives_its_logs_by_content(tmp_path):
     assert [path.name for path in find_logs([tmp_path, tmp_path / "a.txt"])] == ["a.txt", "b.log"]
 
 
+def test_a_bundles_own_files_are_left_out_without_a_warning(bundle_copy, caplog):
+    with pytest.raises(LogError, match="is a bundle, and no log"):
+        find_logs([bundle_copy])
+    assert caplog.messages == []
+    (bundle_copy / "a.txt").write_text(SAMPLES["CRTD"])
+    (bundle_copy / "drive.bin").write_text("hello")
+    assert find_logs([bundle_copy]) == [bundle_copy / "a.txt"]
+    (warning,) = caplog.messages
+    assert "drive.bin" in warning
+
+
 def binary(tmp_path, suffix, **options):
     with can.Logger(tmp_path / f"log{suffix}", **options) as writer:
         for t_us, can_id, data in FRAMES:
